@@ -1,0 +1,34 @@
+//! What every part of one core uses to reach the world.
+
+use std::sync::Arc;
+
+use skink_drivers::{Allocator, Page};
+
+use crate::chain::Chain;
+use crate::counters::Counters;
+use crate::mail::Mail;
+use crate::numbers::{CoreId, Tick};
+use crate::store::Store;
+
+pub(crate) struct Context {
+    pub core: CoreId,
+    pub store: Arc<Store>,
+    pub mail: Mail,
+    pub chain: Chain,
+    pub pages: Allocator,
+    pub now: Tick,
+}
+
+impl Context {
+    #[inline]
+    pub fn counters(&self) -> &Counters {
+        &self.store.counters[self.core.0]
+    }
+
+    /// Fresh pages for a device to read into.
+    pub fn blank_pages(&mut self, count: usize) -> Vec<Page> {
+        let mut pages = self.chain.list();
+        pages.extend((0..count).map(|_| self.pages.take()));
+        pages
+    }
+}

@@ -1,0 +1,77 @@
+//! What can go wrong, by the kind of call.
+
+use std::io;
+
+use skink_drivers::Errno;
+
+/// Why a read, a commit or a flush failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum IoError {
+    /// The volume does not exist, or no longer does.
+    #[error("no such volume")]
+    NoVolume,
+    /// The range passes the end of the volume.
+    #[error("the range passes the end of the volume")]
+    OutOfRange,
+    /// The store holds all it can.
+    #[error("the store is full; discard data or delete a volume")]
+    Full,
+    /// A device failed a write or a flush.
+    #[error("the store is read-only after a device failure; see `skink status`")]
+    ReadOnly,
+    /// The bytes on the device are not those that were written.
+    #[error("the block at byte {offset} fails its checksum; overwrite it or restore it")]
+    Corrupt {
+        /// The block's offset in its volume.
+        offset: u64,
+    },
+    /// The device reported an error.
+    #[error("the device cannot read the block at byte {offset}; overwrite it or restore it")]
+    Unreadable {
+        /// The block's offset in its volume.
+        offset: u64,
+    },
+    /// The volume does not hold what the commit expected.
+    #[error("the data differs from what was expected")]
+    Mismatch,
+    /// The store was closed.
+    #[error("the store has stopped")]
+    Stopped,
+}
+
+/// Why a store could not be made or opened.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum OpenError {
+    #[error("{device} holds no Skink store; check the path, or make one with `skink format`")]
+    NotAStore { device: String },
+    #[error(
+        "{device} has format version {found}, and this Skink knows up to {known}; upgrade Skink"
+    )]
+    NewerFormat { device: String, found: u32, known: u32 },
+    #[error("{device} uses format features {unknown:#x} that this Skink lacks; upgrade Skink")]
+    NewerFeatures { device: String, unknown: u64 },
+    #[error("{device} and {other} belong to different stores; give the devices of one store")]
+    Foreign { device: String, other: String },
+    #[error("{device} and {other} are the same member of the store; give only one")]
+    Duplicate { device: String, other: String },
+    #[error("link {link} of the store is missing; attach its device, then run `skink import`")]
+    MissingLink { link: usize },
+    #[error("{device} has {bytes} bytes and needs {needed}; use a larger device")]
+    TooSmall { device: String, bytes: u64, needed: u64 },
+    #[error("{device} holds {what}; give --force to erase it")]
+    Occupied { device: String, what: &'static str },
+    #[error("{device}: cannot {action}: {errno}; check the device and its cabling")]
+    Device { device: String, action: &'static str, errno: Errno },
+    #[error(
+        "the log is damaged at record {sequence}, which had been flushed, so some blocks may be \
+         out of date; restore from a backup, or open the rest with `skink check --accept-loss`"
+    )]
+    DamagedLog { sequence: u64 },
+    #[error("the store's metadata is damaged: {0}; restore from a backup")]
+    Damaged(String),
+    #[error("{0}")]
+    Unsupported(String),
+    #[error("cannot set up the store: {0}")]
+    System(#[from] io::Error),
+}

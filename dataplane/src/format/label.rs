@@ -1,0 +1,82 @@
+//! The label: which store a device belongs to, and as what. Written once, in four copies.
+
+use serde::{Deserialize, Serialize};
+use skink_drivers::DeviceBlock;
+use uuid::Uuid;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::geometry::{Geometry, MARGIN_BLOCKS};
+use super::{Block, Salt};
+
+/// The format that this code writes, and the newest that it reads.
+pub const FORMAT_VERSION: u32 = 1;
+const KIND: &[u8; 4] = b"SKNK";
+const KNOWN_FEATURES: u64 = 0;
+
+/// The same in every version, so that any Skink can name a format that it cannot read.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Preamble {
+    version: U32,
+    body_bytes: U32,
+    features: U64,
+}
+
+const _: () = assert!(size_of::<Preamble>() == 16);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Label {
+    pub store: Uuid,
+    pub salt: Salt,
+    pub geometry: Geometry,
+    pub link: usize,
+}
+
+/// Why a block is not a label that we can use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unusable {
+    Damaged { version: Option<u32> },
+    Newer { version: u32 },
+    Features { unknown: u64 },
+}
+
+impl Label {
+    /// Where the copies lie on a device of `blocks`.
+    pub fn copies(blocks: u64) -> [DeviceBlock; 4] {
+        [0, MARGIN_BLOCKS / 2, blocks - MARGIN_BLOCKS / 2, blocks - 1].map(DeviceBlock)
+    }
+
+    pub fn encode(&self, block: &mut Block) {
+        let body = serde_json::to_vec(self).expect("a label is plain data");
+        let preamble = Preamble {
+            version: FORMAT_VERSION.into(),
+            body_bytes: (body.len() as u32).into(),
+            features: KNOWN_FEATURES.into(),
+        };
+        Salt::default().seal(KIND, block, |bytes| {
+            let whole = [preamble.as_bytes(), &body].concat();
+            bytes[..whole.len()].copy_from_slice(&whole);
+        });
+    }
+
+    pub fn decode(block: &Block) -> Result<Self, Unusable> {
+        let Ok((preamble, rest)) = Preamble::ref_from_prefix(&block[super::SEAL_BYTES..]) else {
+            unreachable!("a block is longer than a preamble")
+        };
+        let version = preamble.version.get();
+        let damaged = Unusable::Damaged { version: block.starts_with(KIND).then_some(version) };
+        Salt::default().unseal(KIND, block).ok_or(damaged)?;
+        if version > FORMAT_VERSION {
+            return Err(Unusable::Newer { version });
+        }
+        match preamble.features.get() & !KNOWN_FEATURES {
+            0 => {}
+            unknown => return Err(Unusable::Features { unknown }),
+        }
+        let body = rest.get(..preamble.body_bytes.get() as usize).ok_or(damaged)?;
+        let label: Self = serde_json::from_slice(body).map_err(|_| damaged)?;
+        let sound = label.geometry.is_sound() && label.link < label.geometry.links.len();
+        if sound { Ok(label) } else { Err(damaged) }
+    }
+}

@@ -1,0 +1,47 @@
+//! The store: thin volumes on a chained log, driven by one polling [`Core`] per CPU.
+//!
+//! [`format`] makes a store and [`open`] recovers it into cores. [`Reactors`] runs those on pinned
+//! threads; a simulator may instead step them on one. A front end does I/O through its core's
+//! [`Port`], and any other thread through a [`Handle`].
+
+#![forbid(unsafe_code)]
+
+mod catalog;
+mod chain;
+mod context;
+mod core;
+mod counters;
+mod error;
+mod format;
+mod handle;
+mod log;
+mod mail;
+mod numbers;
+mod offline;
+mod outside;
+mod port;
+mod reactor;
+mod request;
+mod settings;
+mod shard;
+mod status;
+mod store;
+
+pub use catalog::{BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Volume, VolumeName};
+pub use counters::Lifetime;
+pub use error::{IoError, OpenError};
+pub use format::label::FORMAT_VERSION;
+pub use handle::{Handle, Pending};
+pub use numbers::{BLOCK_BYTES, CoreId, NamespaceId, Tick, Version, VolumeId};
+pub use offline::check::{BadRange, CheckReport, check};
+pub use offline::create::{FormatOptions, format};
+pub use offline::members::{Devices, identify};
+pub use offline::open::open;
+pub use port::Port;
+pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
+pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};
+pub use settings::{Safeguard, Settings};
+pub use status::{LinkStatus, Status};
+pub use store::Store;
+
+pub use crate::core::Core;

@@ -1,0 +1,307 @@
+//! Packs entries into records, writes them at the tail, and hands them to the shards in order.
+//!
+//! A record is *written* once it and all before it have completed, *dispatched* once its orders
+//! have gone to the shards, and *applied* once they have all answered.
+
+use std::collections::VecDeque;
+
+use skink_drivers::{Operation, Page};
+
+use super::space::Space;
+use crate::chain::Owner;
+use crate::context::Context;
+use crate::format::record::{self, Cursor, ENTRIES_MAX, Entry, Header};
+use crate::mail::Order;
+use crate::numbers::{CoreId, Epoch, Key, Place, SegmentId, Sequence, Slot};
+
+/// A record that is not yet full goes out only while fewer than this many are in flight. Beyond
+/// that the device has work, and waiting for a completion lets the record grow.
+const SMALL_IN_FLIGHT_MAX: usize = 2;
+/// A record of this many blocks costs the device about what its bytes do.
+const LARGE_BLOCKS: usize = 32;
+const IN_FLIGHT_MAX: usize = 8;
+/// Bounds the pages that the cleaner's copies can tie up here.
+pub(crate) const RECORDS_MAX: usize = 24;
+
+struct Record {
+    sequence: Sequence,
+    place: Place,
+    entries: Vec<Entry>,
+    pages: Vec<Page>,
+    continues: bool,
+    after: Cursor,
+    /// The segment that the log left to start this record.
+    leaves: Option<SegmentId>,
+    completed: bool,
+    unanswered: usize,
+}
+
+/// What the records in flight say about a block.
+pub(super) enum Newest<'a> {
+    Data(&'a Page),
+    Zeros,
+}
+
+pub(crate) struct Appender {
+    epoch: Epoch,
+    tail: Cursor,
+    open: Option<Record>,
+    /// Sealed and not yet applied, oldest first.
+    records: VecDeque<Record>,
+    spare: Vec<Vec<Entry>>,
+    touched: Vec<bool>,
+    in_flight: usize,
+    data_blocks_max: usize,
+    segment_blocks: u32,
+    /// What new headers say has been flushed.
+    pub flushed: Sequence,
+    /// The last record with entries, and the highest `flushed` that a header carries.
+    last_with_entries: Sequence,
+    announced: Sequence,
+    pub written: Sequence,
+    pub dispatched: Sequence,
+    pub applied: Sequence,
+    /// Where the log goes on after the applied records.
+    pub applied_cursor: Cursor,
+    /// All the blocks, headers included, appended since the store was opened, and of those applied.
+    pub appended_blocks: u64,
+    pub applied_blocks: u64,
+    /// Blocks that commits have added and that are not yet marked live.
+    pub undispatched_writes: u64,
+}
+
+impl Appender {
+    pub fn new(cx: &Context, epoch: Epoch, last: Sequence, tail: Cursor) -> Self {
+        let geometry = cx.store.geometry();
+        Self {
+            epoch,
+            tail,
+            open: None,
+            records: VecDeque::new(),
+            spare: Vec::new(),
+            touched: vec![false; cx.store.settings.cores],
+            in_flight: 0,
+            data_blocks_max: geometry.record_blocks_max() as usize - 1,
+            segment_blocks: geometry.segment_blocks,
+            flushed: last,
+            last_with_entries: last,
+            announced: last,
+            written: last,
+            dispatched: last,
+            applied: last,
+            applied_cursor: tail,
+            appended_blocks: 0,
+            applied_blocks: 0,
+            undispatched_writes: 0,
+        }
+    }
+
+    pub fn tail(&self) -> Cursor {
+        self.tail
+    }
+
+    /// The newest record, open or not.
+    pub fn last(&self) -> Sequence {
+        self.applied + self.records.len() as u64 + u64::from(self.open.is_some())
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.in_flight < IN_FLIGHT_MAX && self.records.len() < RECORDS_MAX
+    }
+
+    /// Whether `blocks`, and the headers that they need, fit in the tail segment.
+    pub fn fits_in_tail(&self, blocks: usize) -> bool {
+        (self.tail.offset as usize + blocks + 4) <= self.segment_blocks as usize
+    }
+
+    fn open_takes(&self, entries: usize, blocks: usize) -> bool {
+        self.open.as_ref().is_some_and(|record| {
+            record.entries.len() + entries <= ENTRIES_MAX
+                && record.pages.len() + blocks <= self.data_blocks_max
+                && self.tail.offset as usize + blocks <= self.segment_blocks as usize
+        })
+    }
+
+    /// Appends one commit, of `entries` entries with `blocks` of data, and returns its last record.
+    /// The caller has made sure of the space.
+    pub fn append(
+        &mut self,
+        cx: &mut Context,
+        space: &mut Space,
+        (entries, blocks): (usize, usize),
+        commit: impl Iterator<Item = (Entry, Option<Page>)>,
+    ) -> Sequence {
+        if !self.open_takes(entries, blocks) {
+            self.seal(cx, false);
+            self.begin(cx, space);
+        }
+        let first = self.last();
+        for (entry, page) in commit {
+            if !self.open_takes(1, usize::from(page.is_some())) {
+                self.seal(cx, true);
+                self.begin(cx, space);
+            }
+            self.tail.offset += u32::from(page.is_some());
+            self.appended_blocks += u64::from(page.is_some());
+            self.undispatched_writes += u64::from(matches!(entry, Entry::Write { .. }));
+            let record = self.open.as_mut().expect("just begun");
+            record.entries.push(entry);
+            record.pages.extend(page);
+        }
+        let last = self.last();
+        // Ending the record here keeps a run of split commits from holding up each other.
+        if last != first {
+            self.seal(cx, false);
+        }
+        last
+    }
+
+    fn begin(&mut self, cx: &mut Context, space: &mut Space) {
+        let leaves = (self.tail.offset + 2 > self.segment_blocks).then_some(self.tail.segment);
+        if leaves.is_some() {
+            let next = space.open_after(self.tail.next).expect("admission leaves a free segment");
+            self.tail = Cursor { segment: self.tail.next, offset: 0, next };
+        }
+        self.open = Some(Record {
+            sequence: self.last() + 1,
+            place: cx.store.geometry().place(self.tail.segment, self.tail.offset),
+            entries: self.spare.pop().unwrap_or_else(|| Vec::with_capacity(ENTRIES_MAX)),
+            pages: cx.chain.list(),
+            continues: false,
+            after: self.tail,
+            leaves,
+            completed: false,
+            unanswered: 0,
+        });
+        self.tail.offset += 1;
+        self.appended_blocks += 1;
+    }
+
+    fn seal(&mut self, cx: &mut Context, continues: bool) {
+        let Some(mut record) = self.open.take() else { return };
+        (record.continues, record.after) = (continues, self.tail);
+        let (epoch, flushed, next) = (self.epoch, self.flushed, self.tail.next);
+        let (sequence, place) = (record.sequence, record.place);
+        let mut header = cx.pages.take();
+        Header { epoch, sequence, flushed, place, next, continues }.encode(
+            &record.entries,
+            cx.store.salt(),
+            header.bytes_mut(),
+        );
+        let mut pages = cx.chain.list();
+        pages.push(header);
+        pages.extend(record.pages.iter().cloned());
+        cx.chain.submit(Owner::Appender, sequence.0, Operation::Write, place, pages);
+        self.announced = flushed;
+        if !record.entries.is_empty() {
+            self.last_with_entries = sequence;
+        }
+        self.in_flight += 1;
+        self.records.push_back(record);
+    }
+
+    /// Sends the open record on its way, unless it is better left to grow.
+    pub fn kick(&mut self, cx: &mut Context) {
+        let large = self.open.as_ref().is_some_and(|record| record.pages.len() >= LARGE_BLOCKS);
+        if self.in_flight < if large { IN_FLIGHT_MAX } else { SMALL_IN_FLIGHT_MAX } {
+            self.seal(cx, false);
+        }
+    }
+
+    /// Whether entries have been flushed that no header yet says so of. Until one does, recovery
+    /// would take damage to them for a torn tail.
+    pub fn owes_announcement(&self) -> bool {
+        self.announced < self.flushed.min(self.last_with_entries)
+    }
+
+    pub fn complete(&mut self, sequence: Sequence) {
+        self.in_flight -= 1;
+        self.record(sequence).completed = true;
+        let unwritten = self.records.range((self.written.0 - self.applied.0) as usize..);
+        for record in unwritten.take_while(|record| record.completed) {
+            if !record.continues {
+                self.written = record.sequence;
+            }
+        }
+    }
+
+    fn record(&mut self, sequence: Sequence) -> &mut Record {
+        &mut self.records[(sequence.0 - self.applied.0 - 1) as usize]
+    }
+
+    /// Sends the shards their orders for every written record.
+    pub fn dispatch(&mut self, cx: &mut Context, space: &mut Space) {
+        let stripes = cx.store.stripes();
+        while self.dispatched < self.written {
+            self.dispatched = self.dispatched + 1;
+            let record = &mut self.records[(self.dispatched.0 - self.applied.0 - 1) as usize];
+            let mut pages = record.pages.drain(..);
+            for (entry, place) in record::with_places(record.place, &record.entries) {
+                let (key, order) = match entry {
+                    Entry::Write { key, crc, .. } => {
+                        self.undispatched_writes -= 1;
+                        let page = pages.next().expect("a page for each write");
+                        (key, Order::Put { key, slot: Slot { place, crc }, page })
+                    }
+                    Entry::Move { key, from, .. } => {
+                        pages.next();
+                        (key, Order::Move { key, from, to: place })
+                    }
+                    Entry::Discard { extent, .. } => {
+                        cx.mail.order_all(|| Order::Clear(extent));
+                        self.touched.fill(true);
+                        continue;
+                    }
+                };
+                space.mark_live(place);
+                let shard = stripes.owner(key.lba);
+                self.touched[shard.0] = true;
+                cx.mail.order(shard, order);
+            }
+            // The log's own shard answers for a record that has nothing for any.
+            self.touched[cx.core.0] |= record.entries.is_empty();
+            for (shard, touched) in self.touched.iter_mut().enumerate() {
+                if std::mem::take(touched) {
+                    cx.mail.order(CoreId(shard), Order::Mark(record.sequence));
+                    record.unanswered += 1;
+                }
+            }
+        }
+    }
+
+    /// One shard has carried out its orders for a record.
+    pub fn answered(&mut self, cx: &mut Context, space: &mut Space, sequence: Sequence) {
+        self.record(sequence).unanswered -= 1;
+        while self.applied < self.dispatched
+            && let Some(mut record) = self.records.pop_front_if(|record| record.unanswered == 0)
+        {
+            (self.applied, self.applied_cursor) = (record.sequence, record.after);
+            self.applied_blocks += 1 + record::data_blocks(&record.entries);
+            if let Some(segment) = record.leaves {
+                space.seal(segment, record.sequence);
+            }
+            record.entries.clear();
+            self.spare.push(record.entries);
+            cx.chain.recycle(record.pages);
+        }
+    }
+
+    /// The newest version of `key` among the records that the shards have not yet been sent.
+    pub(super) fn newest(&self, key: Key) -> Option<Newest<'_>> {
+        let undispatched = self.records.range((self.dispatched.0 - self.applied.0) as usize..);
+        undispatched.chain(&self.open).rev().find_map(|record| {
+            let mut pages = record.pages.iter().rev();
+            record.entries.iter().rev().find_map(|entry| {
+                match (entry, entry.crc().and_then(|_| pages.next())) {
+                    (Entry::Write { key: written, .. }, Some(page)) if *written == key => {
+                        Some(Newest::Data(page))
+                    }
+                    (Entry::Discard { extent, .. }, _) if extent.contains(key) => {
+                        Some(Newest::Zeros)
+                    }
+                    _ => None,
+                }
+            })
+        })
+    }
+}

@@ -1,0 +1,229 @@
+//! Makes a point in the journal durable, so that replay can start there.
+//!
+//! Dispatch pauses until the shards have answered, which makes the journal exact as of one record.
+//! Then, while writes go on: finish the journal, flush, write the root, flush.
+
+use std::time::Duration;
+
+use skink_drivers::{Io, Operation};
+
+use super::Parts;
+use super::flusher::Ticket;
+use crate::catalog::Catalog;
+use crate::chain::Owner;
+use crate::context::Context;
+use crate::format::journal::Manifest;
+use crate::format::root::Root;
+use crate::numbers::{BLOCK_BYTES, Sequence, Tick};
+use crate::settings::Safeguard;
+
+/// A store left alone this long makes a checkpoint; so does a busy one, this often.
+const AFTER_IDLE: Duration = Duration::from_secs(1);
+const AT_LEAST_EVERY: Duration = Duration::from_secs(60);
+
+enum Phase {
+    Idle,
+    Pausing,
+    WritingJournal,
+    FlushingJournal(Ticket),
+    WritingRoot(usize),
+    FlushingRoot(Ticket),
+}
+
+/// A checkpoint that will include everything applied when it was asked for.
+#[derive(Clone, Copy)]
+pub(super) struct Promise(u64);
+
+pub(super) struct Checkpointer {
+    phase: Phase,
+    wanted: bool,
+    /// Whether the next checkpoint is the store's last word.
+    pub closing: bool,
+    cuts: u64,
+    finished: u64,
+    durable: Root,
+    /// The root being made, or else the last one.
+    root: Root,
+    /// The blocks applied at the latest cut, and at the durable one.
+    cut_blocks: u64,
+    durable_blocks: u64,
+    cut_at: Tick,
+    interval_blocks: u64,
+    interval_pages: u64,
+    json: Vec<u8>,
+}
+
+impl Checkpointer {
+    /// `root` is the durable root, with this opening's epoch in `opened`.
+    pub fn new(cx: &Context, root: Root) -> Self {
+        let geometry = cx.store.geometry();
+        Self {
+            phase: Phase::Idle,
+            wanted: true,
+            closing: false,
+            cuts: 0,
+            finished: 0,
+            durable: root,
+            root,
+            cut_blocks: 0,
+            durable_blocks: 0,
+            cut_at: cx.now,
+            interval_blocks: (cx.store.settings.checkpoint_bytes / BLOCK_BYTES)
+                .min(geometry.places() / 4),
+            interval_pages: (geometry.sweep_pages_max() / 4).max(8),
+            json: Vec::new(),
+        }
+    }
+
+    pub fn request(&mut self) -> Promise {
+        self.wanted = true;
+        Promise(self.cuts + 1)
+    }
+
+    pub fn has_kept(&self, promise: Promise) -> bool {
+        self.finished >= promise.0
+    }
+
+    pub fn is_idle(&self) -> bool {
+        matches!(self.phase, Phase::Idle)
+    }
+
+    pub fn pauses_dispatch(&self) -> bool {
+        matches!(self.phase, Phase::Pausing)
+    }
+
+    /// The last record that the durable checkpoint includes.
+    pub fn covered(&self) -> Sequence {
+        Sequence(self.durable.replay_sequence.0 - 1)
+    }
+
+    pub fn replay_blocks(&self, parts: &Parts) -> u64 {
+        parts.appender.appended_blocks - self.durable_blocks
+    }
+
+    /// Nothing may be appended before this opening's first root, since only that makes its records
+    /// count; nor while replay would be far longer than promised.
+    pub fn holds_back_writers(&self, parts: &Parts) -> bool {
+        self.finished == 0
+            || parts.sweeper.owes(self.sweep_tolerance())
+            || parts.journal.is_congested()
+            || !self.is_idle() && self.replay_blocks(parts) > 3 * self.interval_blocks
+    }
+
+    /// The slices by which the sweep may lag. A restart forgets them, so the first cut allows none.
+    fn sweep_tolerance(&self) -> i64 {
+        if self.cuts == 0 { 0 } else { 16 }
+    }
+
+    pub fn root_written(&mut self) {
+        if let Phase::WritingRoot(writes) = &mut self.phase {
+            *writes -= 1;
+        }
+    }
+
+    fn is_due(&self, cx: &Context, parts: &Parts, last_write: Tick) -> bool {
+        let blocks = parts.appender.applied_blocks - self.cut_blocks;
+        let stale =
+            cx.now.since(last_write) > AFTER_IDLE || cx.now.since(self.cut_at) > AT_LEAST_EVERY;
+        let grown = parts.journal.end().0 - self.root.journal_end.0 >= self.interval_pages;
+        blocks >= self.interval_blocks || blocks > 0 && (stale || grown)
+    }
+
+    /// Returns whether it got anywhere.
+    pub fn poll(
+        &mut self,
+        cx: &mut Context,
+        parts: &mut Parts,
+        catalog: &Catalog,
+        last_write: Tick,
+    ) -> bool {
+        let omits = |safeguard| cx.store.settings.omits(safeguard);
+        self.phase = match self.phase {
+            Phase::Idle => {
+                self.wanted |= self.is_due(cx, parts, last_write) || parts.sweeper.is_hurrying();
+                if !self.wanted || parts.sweeper.owes(self.sweep_tolerance()) {
+                    return false;
+                }
+                Phase::Pausing
+            }
+            Phase::Pausing if parts.appender.applied == parts.appender.dispatched => {
+                self.cut(cx, parts, catalog);
+                Phase::WritingJournal
+            }
+            Phase::WritingJournal => {
+                let Some(crc) = parts.journal.written_to_cut() else { return false };
+                self.root.journal_crc = crc;
+                self.root.journal_pair = parts.journal.pair_at(self.root.journal_start);
+                Phase::FlushingJournal(parts.flusher.request())
+            }
+            Phase::FlushingJournal(ticket)
+                if parts.flusher.has_served(ticket) || omits(Safeguard::FlushBeforeRoot) =>
+            {
+                Phase::WritingRoot(self.write_root(cx))
+            }
+            Phase::WritingRoot(0) if omits(Safeguard::FlushAfterRoot) => self.finish(parts),
+            Phase::WritingRoot(0) => Phase::FlushingRoot(parts.flusher.request()),
+            Phase::FlushingRoot(ticket) if parts.flusher.has_served(ticket) => self.finish(parts),
+            _ => return false,
+        };
+        true
+    }
+
+    fn cut(&mut self, cx: &mut Context, parts: &mut Parts, catalog: &Catalog) {
+        let Parts { appender, journal, sweeper, commits, .. } = parts;
+        let (mut journal_start, end_of_changes) = (journal.start(), journal.end_changes());
+        if sweeper.next().is_none() {
+            journal_start = sweeper.start;
+            sweeper.restart(end_of_changes);
+        }
+        cx.counters().checkpoints.add(1);
+        let manifest = Manifest {
+            catalog,
+            last_version: commits.last_version,
+            sweep_start: sweeper.start,
+            sweep_next: sweeper.next().expect("a sweep is in progress"),
+            lifetime: cx.store.lifetime(),
+        };
+        self.json.clear();
+        serde_json::to_writer(&mut self.json, &manifest).expect("a manifest is plain data");
+        journal.add_manifest(&self.json);
+        journal.cut = Some(journal.end());
+        sweeper.charge((journal.end().0 - end_of_changes.0 + 1) as usize * BLOCK_BYTES as usize);
+        self.root = Root {
+            generation: self.root.generation + 1,
+            epoch: self.root.opened,
+            replay_sequence: appender.applied + 1,
+            replay: appender.applied_cursor,
+            closed: self.closing,
+            journal_start,
+            journal_end: journal.end(),
+            ..self.root
+        };
+        (self.wanted, self.cut_blocks, self.cut_at) = (false, appender.applied_blocks, cx.now);
+        self.cuts += 1;
+    }
+
+    /// Returns how many writes it started.
+    fn write_root(&self, cx: &mut Context) -> usize {
+        let mut page = cx.pages.take();
+        self.root.encode(cx.store.salt(), page.bytes_mut());
+        let links = cx.store.geometry().links.len();
+        for link in 0..links {
+            for block in Root::copies(self.root.generation, cx.store.geometry().device_blocks(link))
+            {
+                let mut pages = cx.chain.list();
+                pages.push(page.clone());
+                cx.chain.submit_to(link, Owner::Root, Io::new(Operation::Write, block, pages, 0));
+            }
+        }
+        2 * links
+    }
+
+    fn finish(&mut self, parts: &mut Parts) -> Phase {
+        (self.durable, self.durable_blocks, self.finished) =
+            (self.root, self.cut_blocks, self.cuts);
+        parts.journal.cut = None;
+        parts.journal.trim(&mut parts.space, self.root.journal_start);
+        Phase::Idle
+    }
+}

@@ -1,0 +1,179 @@
+//! Takes commits from their arrival, through the log, to their answer.
+
+use std::collections::VecDeque;
+
+use super::appender::Appender;
+use super::flusher::Flusher;
+use super::space::Space;
+use super::watches::Watches;
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::error::IoError;
+use crate::format::record::Entry;
+use crate::mail::{Message, ToPort};
+use crate::numbers::{Sequence, Version};
+use crate::request::{Edit, Request};
+use crate::settings::Safeguard;
+
+/// Discards longer than this take turns, so that other commits pass between them.
+const BULK_BLOCKS: u64 = 1 << 14;
+
+type Queue = VecDeque<Box<Request>>;
+/// Each request with the record that it waits for.
+type Waiting = VecDeque<(Sequence, Box<Request>)>;
+
+pub(super) struct Commits {
+    pub watches: Watches,
+    pub last_version: Version,
+    bulk: Queue,
+    bulk_in_progress: bool,
+    /// Waiting for the blocks that they patch or compare.
+    fetching: Queue,
+    pub fetched: bool,
+    ready: Queue,
+    unapplied: Waiting,
+    unflushed: Waiting,
+}
+
+impl Commits {
+    pub fn new(watches: Watches, last_version: Version) -> Self {
+        Self {
+            watches,
+            last_version,
+            bulk: Queue::new(),
+            bulk_in_progress: false,
+            fetching: Queue::new(),
+            fetched: false,
+            ready: Queue::new(),
+            unapplied: Waiting::new(),
+            unflushed: Waiting::new(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        [&self.bulk, &self.fetching, &self.ready].iter().all(|queue| queue.is_empty())
+            && self.unapplied.is_empty()
+            && self.unflushed.is_empty()
+    }
+
+    pub fn receive(&mut self, cx: &mut Context, appender: &Appender, mut request: Box<Request>) {
+        if request.edits.is_empty() {
+            return self.unapplied.push_front((appender.applied, request));
+        }
+        let (mut blocks, mut needs_bases) = (0u64, false);
+        for edit in &request.edits {
+            blocks = blocks.saturating_add(edit.extent().blocks());
+            needs_bases |= edit.base().is_some();
+        }
+        if blocks > BULK_BLOCKS {
+            if self.bulk_in_progress {
+                return self.bulk.push_back(request);
+            }
+            (self.bulk_in_progress, request.bulk) = (true, true);
+        }
+        if needs_bases {
+            self.watches.start(cx, appender, &request);
+            self.fetching.push_back(request);
+            self.fetched = true;
+        } else {
+            self.ready.push_back(request);
+        }
+    }
+
+    /// The data blocks of the commit whose turn it is.
+    pub fn next_blocks(&mut self, cx: &mut Context, appender: &Appender) -> Option<u64> {
+        if !self.bulk_in_progress
+            && let Some(request) = self.bulk.pop_front()
+        {
+            self.receive(cx, appender, request);
+        }
+        if std::mem::take(&mut self.fetched) {
+            for _ in 0..self.fetching.len() {
+                let request = self.fetching.pop_front().expect("counted");
+                if self.watches.is_ready(&request) { &mut self.ready } else { &mut self.fetching }
+                    .push_back(request);
+            }
+        }
+        self.ready.front().map(|request| request.data_blocks())
+    }
+
+    /// Fails the commit whose turn it is.
+    pub fn refuse_next(&mut self, cx: &mut Context, error: IoError) {
+        let request = self.ready.pop_front().expect("a commit is ready");
+        self.watches.abandon(&request);
+        self.answer(cx, request, Err(error));
+    }
+
+    /// Appends the commit whose turn it is, if it lies within each of `catalogs` and finds what it
+    /// expects.
+    pub fn append_next<'a>(
+        &mut self,
+        cx: &mut Context,
+        appender: &mut Appender,
+        space: &mut Space,
+        catalogs: impl Iterator<Item = &'a Catalog>,
+    ) {
+        let request = self.ready.front_mut().expect("a commit is ready");
+        let mut verdict = Ok(());
+        for catalog in catalogs {
+            for edit in &request.edits {
+                match catalog.check(edit.extent()) {
+                    Ok(volume) => request.durable |= volume.sync,
+                    Err(error) => verdict = Err(error),
+                }
+            }
+        }
+        if let Err(error) = verdict.and_then(|()| self.watches.check(request)) {
+            return self.refuse_next(cx, error);
+        }
+        let mut request = self.ready.pop_front().expect("a commit is ready");
+        self.last_version = self.last_version + 1;
+        let version = self.last_version;
+        request.version = Some(version);
+        let logged =
+            request.edits.iter().filter(|edit| !matches!(edit, Edit::Expect { .. })).count();
+        let size = (logged, request.data_blocks() as usize);
+        let edits = request.edits.drain(..).filter_map(|edit| self.watches.resolve(edit));
+        let entries = edits.map(|edit| match edit {
+            Edit::Put { key, page, crc } => (Entry::Write { key, version, crc }, Some(page)),
+            discard => (Entry::Discard { extent: discard.extent(), version }, None),
+        });
+        let sequence = appender.append(cx, space, size, entries);
+        self.unapplied.push_back((sequence, request));
+    }
+
+    /// Answers the commits that have got far enough.
+    pub fn acknowledge(&mut self, cx: &mut Context, applied: Sequence, flusher: &mut Flusher) {
+        while let Some((sequence, request)) = self.unapplied.pop_front_if(|(at, _)| *at <= applied)
+        {
+            if request.durable && !cx.store.settings.omits(Safeguard::FlushBeforeAcknowledging) {
+                flusher.request_through(sequence);
+                self.unflushed.push_back((sequence, request));
+            } else {
+                self.answer(cx, request, Ok(()));
+            }
+        }
+        while let Some((_, request)) = self.unflushed.pop_front_if(|(at, _)| *at <= flusher.flushed)
+        {
+            self.answer(cx, request, Ok(()));
+        }
+    }
+
+    /// After a device has failed: nothing more will be written or flushed.
+    pub fn refuse_all(&mut self, cx: &mut Context, appender: &Appender) {
+        while self.next_blocks(cx, appender).is_some() {
+            self.refuse_next(cx, IoError::ReadOnly);
+        }
+        while let Some((_, request)) =
+            self.unapplied.pop_front().or_else(|| self.unflushed.pop_front())
+        {
+            self.answer(cx, request, Err(IoError::ReadOnly));
+        }
+    }
+
+    fn answer(&mut self, cx: &mut Context, mut request: Box<Request>, result: Result<(), IoError>) {
+        self.bulk_in_progress &= !request.bulk;
+        request.result = result;
+        cx.mail.send(request.origin, Message::Port(ToPort::Done(request)));
+    }
+}

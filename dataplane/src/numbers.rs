@@ -1,0 +1,140 @@
+//! A type for each kind of number.
+
+use std::fmt;
+use std::ops::Add;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// The size of a block: what the index maps, the log stores and a checksum covers.
+pub const BLOCK_BYTES: u64 = skink_drivers::PAGE_BYTES as u64;
+
+macro_rules! number {
+    ($(#[$doc:meta])* $vis:vis $name:ident($inner:ty)) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Serialize, Deserialize)]
+        $vis struct $name(pub $inner);
+
+        impl Add<$inner> for $name {
+            type Output = Self;
+
+            fn add(self, count: $inner) -> Self {
+                Self(self.0 + count)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+number! {
+    /// A volume, for as long as the store exists: never reused.
+    pub VolumeId(u32)
+}
+number! {
+    /// The NVMe namespace that exports a volume.
+    pub NamespaceId(u32)
+}
+number! {
+    /// A commit's position in the order of all commits.
+    pub Version(u64)
+}
+number! {
+    /// A reactor's position in the list of cores. Nothing on disk depends on it.
+    pub CoreId(usize)
+}
+number! {
+    /// A block's address within a volume.
+    pub(crate) Lba(u64)
+}
+number! {
+    /// A block's address within the chain.
+    pub(crate) Place(u64)
+}
+number! {
+    /// A segment's position in the chain.
+    pub(crate) SegmentId(u32)
+}
+number! {
+    /// A record's position in the log.
+    pub(crate) Sequence(u64)
+}
+number! {
+    /// Counts the openings of a store, so that each can tell its own writes from earlier ones.
+    pub(crate) Epoch(u64)
+}
+number! {
+    /// A page's position in the index journal.
+    pub(crate) JournalPosition(u64)
+}
+
+impl Lba {
+    /// Addresses take 40 bits on disk.
+    pub(crate) const END: Self = Self(1 << 40);
+}
+
+/// Monotonic time, which the data plane is told and never reads for itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(u64);
+
+impl Tick {
+    /// The time from `earlier` to this.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Add<Duration> for Tick {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_nanos() as u64))
+    }
+}
+
+/// One block of one volume.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(crate) struct Key {
+    pub volume: VolumeId,
+    pub lba: Lba,
+}
+
+/// Consecutive blocks of one volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Extent {
+    pub volume: VolumeId,
+    pub start: Lba,
+    pub end: Lba,
+}
+
+impl Extent {
+    pub fn of(key: Key) -> Self {
+        Self { volume: key.volume, start: key.lba, end: key.lba + 1 }
+    }
+
+    pub fn first(self) -> Key {
+        Key { volume: self.volume, lba: self.start }
+    }
+
+    pub fn blocks(self) -> u64 {
+        self.end.0 - self.start.0
+    }
+
+    pub fn contains(self, key: Key) -> bool {
+        key.volume == self.volume && (self.start..self.end).contains(&key.lba)
+    }
+}
+
+/// Where a block's data lies, and the checksum it must have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot {
+    pub place: Place,
+    pub crc: skink_drivers::Crc,
+}

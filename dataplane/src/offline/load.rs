@@ -1,0 +1,83 @@
+//! Reads the index journal of a checkpoint.
+
+use std::collections::VecDeque;
+
+use skink_drivers::{Crc, Errno, Page};
+
+use super::disks::{Disks, READ_BLOCKS_MAX};
+use super::members::Members;
+use crate::error::OpenError;
+use crate::format::journal::{Delta, Manifest, PageKind, PageView, Pair};
+use crate::format::root::Root;
+use crate::numbers::JournalPosition;
+
+pub(super) struct Loaded {
+    pub manifest: Manifest,
+    /// The journal's segments, up to those of the page after its last.
+    pub pairs: VecDeque<Pair>,
+    /// Pages that have only one good copy.
+    pub degraded: u64,
+}
+
+/// Calls `apply` with every change in the journal, in order.
+pub(super) fn load(
+    members: &Members,
+    disks: &mut Disks,
+    root: &Root,
+    mut apply: impl FnMut(Delta),
+) -> Result<Loaded, OpenError> {
+    let geometry = &members.geometry;
+    let damaged = |position: JournalPosition| {
+        OpenError::Damaged(format!("both copies of journal page {position} are bad"))
+    };
+    let (mut pairs, mut degraded) = (VecDeque::from([root.journal_pair]), 0);
+    let (mut position, mut last_crc, mut json) = (root.journal_start, None::<Crc>, Vec::new());
+    while position < root.journal_end {
+        let offset = (position.0 % u64::from(geometry.segment_blocks)) as u32;
+        let count =
+            (root.journal_end.0 - position.0).min((geometry.segment_blocks - offset).into());
+        let count = (count as usize).min(READ_BLOCKS_MAX);
+        let pair = *pairs.back().expect("never empty");
+        let [first, second] =
+            pair.map(|segment| disks.read_at(geometry, geometry.place(segment, offset), count));
+        for copies in first.iter().zip(&second) {
+            let [first, second] = [copies.0, copies.1].map(|copy| view(members, copy, position));
+            degraded += u64::from(
+                first.as_ref().map(|page| page.crc) != second.as_ref().map(|page| page.crc),
+            );
+            // A lost write leaves what an earlier opening put here and never checkpointed.
+            let page = first.into_iter().chain(second).max_by_key(|page| page.header.epoch);
+            let page = page.filter(|page| last_crc.is_none_or(|crc| crc == page.header.previous));
+            let page = page.ok_or_else(|| damaged(position))?;
+            match page.kind {
+                PageKind::Runs => page
+                    .for_each_delta(geometry.places(), &mut apply)
+                    .ok_or_else(|| damaged(position))?,
+                PageKind::ManifestStart => json = page.payload.to_vec(),
+                PageKind::ManifestRest => json.extend_from_slice(page.payload),
+            }
+            (position, last_crc) = (position + 1, Some(page.crc));
+            if position.0.is_multiple_of(geometry.segment_blocks.into()) {
+                pairs.push_back(page.header.next);
+            }
+        }
+    }
+    if last_crc != Some(root.journal_crc) {
+        return Err(damaged(position));
+    }
+    let manifest: Manifest = serde_json::from_slice(&json)
+        .map_err(|error| OpenError::Damaged(format!("the manifest is malformed: {error}")))?;
+    if !(root.journal_start..root.journal_end).contains(&manifest.sweep_start) {
+        return Err(OpenError::Damaged("the manifest does not fit its journal".to_owned()));
+    }
+    Ok(Loaded { manifest, pairs, degraded })
+}
+
+fn view<'a>(
+    members: &Members,
+    copy: &'a Result<Page, Errno>,
+    position: JournalPosition,
+) -> Option<PageView<'a>> {
+    let page = PageView::decode(members.salt, &members.geometry, copy.as_ref().ok()?)?;
+    (page.header.position == position).then_some(page)
+}

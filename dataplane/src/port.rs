@@ -1,0 +1,196 @@
+//! How a front end does I/O on its own core.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use skink_drivers::Page;
+use slab::Slab;
+
+use crate::context::Context;
+use crate::error::IoError;
+use crate::format::geometry::COMMIT_BLOCKS_MAX;
+use crate::mail::{Message, Read, Reader, ToLog, ToPort};
+use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Tick, VolumeId};
+use crate::request::{Edit, Request, TRANSFER_BYTES_MAX, pages_for, parts};
+use crate::store::Store;
+
+#[derive(Default)]
+#[allow(clippy::vec_box, reason = "requests travel between cores in their boxes")]
+pub(crate) struct Requests {
+    spare: Vec<Box<Request>>,
+    reading: Slab<Box<Request>>,
+    completed: VecDeque<Box<Request>>,
+    pub completed_outside: VecDeque<Box<Request>>,
+}
+
+impl Requests {
+    #[inline]
+    pub fn receive(&mut self, cx: &Context, message: ToPort) {
+        match message {
+            ToPort::Done(request) => self.complete(cx, request),
+            ToPort::Block { slot, lba, page } => {
+                let request = &mut self.reading[slot as usize];
+                match page {
+                    Ok(page) => {
+                        request.blocks[(lba.0 - request.read.start / BLOCK_BYTES) as usize] =
+                            Some(page);
+                    }
+                    Err(error) => request.result = request.result.and(Err(error)),
+                }
+                request.missing -= 1;
+                if request.missing == 0 {
+                    let request = self.reading.remove(slot as usize);
+                    self.complete(cx, request);
+                }
+            }
+        }
+    }
+
+    fn complete(&mut self, cx: &Context, mut request: Box<Request>) {
+        let counters = cx.counters();
+        if request.result.is_err() {
+            request.blocks.clear();
+        } else if !request.read.is_empty() {
+            counters.reads.add(1);
+            counters.bytes_read.add(request.read.end - request.read.start);
+        } else if request.bytes_written > 0 {
+            counters.writes.add(1);
+            counters.bytes_written.add(request.bytes_written);
+        }
+        if request.outside { &mut self.completed_outside } else { &mut self.completed }
+            .push_back(request);
+    }
+}
+
+/// One core's way into the store. Nothing here blocks.
+///
+/// The front end must hold no more than [`Settings::port_pages`](crate::Settings::port_pages)
+/// pages at once, counting those in requests that it has not yet recycled.
+pub struct Port<'a> {
+    pub(crate) cx: &'a mut Context,
+    pub(crate) requests: &'a mut Requests,
+}
+
+impl Port<'_> {
+    /// The store.
+    #[inline]
+    pub fn store(&self) -> &Arc<Store> {
+        &self.cx.store
+    }
+
+    /// This port's core.
+    pub fn core(&self) -> CoreId {
+        self.cx.core
+    }
+
+    /// The time of the latest poll.
+    #[inline]
+    pub fn now(&self) -> Tick {
+        self.cx.now
+    }
+
+    /// Counts a command that the front end failed, and returns the store's total.
+    pub fn count_error(&self) -> u64 {
+        self.cx.counters().errors_logged.add(1);
+        self.cx.store.lifetime().errors_logged
+    }
+
+    /// A page to fill, with unspecified contents.
+    #[inline]
+    pub fn page(&mut self) -> Page {
+        self.cx.pages.take()
+    }
+
+    /// A blank request.
+    #[inline]
+    pub fn request(&mut self, token: u64) -> Box<Request> {
+        let spare = self.requests.spare.pop();
+        let mut request = spare.unwrap_or_else(|| Box::new(Request::new(self.cx.core)));
+        request.token = token;
+        request
+    }
+
+    /// Takes a request back for reuse, and drops its pages.
+    #[inline]
+    pub fn recycle(&mut self, mut request: Box<Request>) {
+        request.reset();
+        self.requests.spare.push(request);
+    }
+
+    /// Adds a write of `data` at `offset` to `request`, by copying.
+    pub fn copy_in(
+        &mut self,
+        request: &mut Request,
+        volume: VolumeId,
+        offset: u64,
+        mut data: &[u8],
+    ) {
+        let bytes = offset..offset + data.len() as u64;
+        let pages = parts(bytes.clone()).map(|(_, part)| {
+            let mut page = self.cx.pages.take();
+            let chunk = data.split_off(..part.len()).expect("the parts add up to the data");
+            page.bytes_mut()[part].copy_from_slice(chunk);
+            page
+        });
+        request.write(volume, bytes, pages);
+    }
+
+    /// Adds the zeroing of `bytes` to `request`. Whole blocks give their space back; each end that
+    /// falls inside a block costs two pages of the budget.
+    pub fn zero(&mut self, request: &mut Request, volume: VolumeId, bytes: Range<u64>) {
+        let (start, end) = (Lba(bytes.start.div_ceil(BLOCK_BYTES)), Lba(bytes.end / BLOCK_BYTES));
+        let mut ends = [bytes.clone(), 0..0];
+        if start < end {
+            request.edits.push(Edit::Clear(Extent { volume, start, end }));
+            ends = [bytes.start..start.0 * BLOCK_BYTES, end.0 * BLOCK_BYTES..bytes.end];
+        }
+        for (lba, part) in ends.into_iter().flat_map(parts) {
+            let page = self.cx.pages.take_zeroed();
+            request.edits.push(Edit::Patch { key: Key { volume, lba }, page, part });
+        }
+    }
+
+    /// Starts a read. It sees all of a commit or none of it.
+    ///
+    /// # Panics
+    /// If it is longer than [`TRANSFER_BYTES_MAX`].
+    #[inline]
+    pub fn read(&mut self, mut request: Box<Request>, volume: VolumeId, bytes: Range<u64>) {
+        assert!(bytes.end - bytes.start <= TRANSFER_BYTES_MAX as u64);
+        let (start, blocks) = (Lba(bytes.start / BLOCK_BYTES), pages_for(&bytes));
+        let extent = Extent { volume, start, end: start + blocks as u64 };
+        if extent.end > Lba::END {
+            request.result = Err(IoError::OutOfRange);
+        }
+        if blocks == 0 || request.result.is_err() {
+            return self.requests.complete(self.cx, request);
+        }
+        request.blocks.resize_with(blocks, || None);
+        (request.read, request.missing) = (bytes, blocks);
+        let slot = self.requests.reading.insert(request) as u32;
+        let read = Read { extent, reader: Reader::Port { core: self.cx.core.0 as u16, slot } };
+        if blocks == 1 {
+            self.cx.mail.send(self.cx.store.stripes().owner(start), Message::Read(read));
+        } else {
+            self.cx.mail.tell_log(ToLog::Read(read));
+        }
+    }
+
+    /// Starts a commit: all of the request's edits, in order, or none. It completes once it would
+    /// survive the death of this process, and every later read sees it.
+    ///
+    /// # Panics
+    /// If it writes more than 512 blocks.
+    #[inline]
+    pub fn commit(&mut self, request: Box<Request>) {
+        assert!(request.data_blocks() <= COMMIT_BLOCKS_MAX);
+        self.cx.mail.tell_log(ToLog::Commit(request));
+    }
+
+    /// The next request that has completed.
+    #[inline]
+    pub fn completion(&mut self) -> Option<Box<Request>> {
+        self.requests.completed.pop_front()
+    }
+}

@@ -1,0 +1,178 @@
+//! A read, or an atomic commit, on its way through the store and back.
+
+use std::ops::Range;
+
+use skink_drivers::{Crc, PAGE_BYTES, Page};
+
+use crate::error::IoError;
+use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Version, VolumeId};
+
+/// The most that one read or write may carry. Writes are atomic up to this size.
+pub const TRANSFER_BYTES_MAX: usize = 1 << 20;
+
+/// How many pages hold `bytes` of a volume. Data keeps its position within each 4 KiB block, so
+/// the first page starts `bytes.start % 4096` in.
+#[inline]
+pub fn pages_for(bytes: &Range<u64>) -> usize {
+    if bytes.is_empty() {
+        return 0;
+    }
+    (bytes.end.div_ceil(BLOCK_BYTES) - bytes.start / BLOCK_BYTES) as usize
+}
+
+/// Each block that `bytes` touches, and the part of it.
+pub(crate) fn parts(bytes: Range<u64>) -> impl Iterator<Item = (Lba, Range<usize>)> {
+    let first = bytes.start / BLOCK_BYTES;
+    (first..first + pages_for(&bytes) as u64).map(move |lba| {
+        let within =
+            |offset: u64| offset.saturating_sub(lba * BLOCK_BYTES).min(BLOCK_BYTES) as usize;
+        (Lba(lba), within(bytes.start)..within(bytes.end))
+    })
+}
+
+pub(crate) enum Edit {
+    Put {
+        key: Key,
+        page: Page,
+        crc: Crc,
+    },
+    /// Part of a block. The log fills the rest of the page from the newest version.
+    Patch {
+        key: Key,
+        page: Page,
+        part: Range<usize>,
+    },
+    /// The commit fails unless the newest version has these bytes.
+    Expect {
+        key: Key,
+        page: Page,
+        part: Range<usize>,
+    },
+    Clear(Extent),
+}
+
+impl Edit {
+    pub fn extent(&self) -> Extent {
+        match *self {
+            Self::Put { key, .. } | Self::Patch { key, .. } | Self::Expect { key, .. } => {
+                Extent::of(key)
+            }
+            Self::Clear(extent) => extent,
+        }
+    }
+
+    /// The block whose newest version this edit needs.
+    pub fn base(&self) -> Option<Key> {
+        match *self {
+            Self::Patch { key, .. } | Self::Expect { key, .. } => Some(key),
+            Self::Put { .. } | Self::Clear(_) => None,
+        }
+    }
+}
+
+/// Get one from [`Port::request`](crate::Port::request), and give it back when it has completed.
+pub struct Request {
+    /// The submitter's own; comes back unchanged.
+    pub token: u64,
+    /// Complete only once a power cut can no longer undo this commit, or any completed before it.
+    /// With no edits, that is a flush.
+    pub durable: bool,
+    pub(crate) origin: CoreId,
+    /// Whether it belongs to a call from another thread, not to the front end.
+    pub(crate) outside: bool,
+    pub(crate) edits: Vec<Edit>,
+    pub(crate) bytes_written: u64,
+    pub(crate) read: Range<u64>,
+    pub(crate) blocks: Vec<Option<Page>>,
+    pub(crate) missing: usize,
+    /// Whether it holds the turn that long discards take one at a time.
+    pub(crate) bulk: bool,
+    pub(crate) result: Result<(), IoError>,
+    pub(crate) version: Option<Version>,
+}
+
+impl Request {
+    pub(crate) fn new(origin: CoreId) -> Self {
+        Self {
+            token: 0,
+            durable: false,
+            origin,
+            outside: false,
+            edits: Vec::new(),
+            bytes_written: 0,
+            read: 0..0,
+            blocks: Vec::new(),
+            missing: 0,
+            bulk: false,
+            result: Ok(()),
+            version: None,
+        }
+    }
+
+    pub(crate) fn reset(&mut self) {
+        self.edits.clear();
+        self.blocks.clear();
+        let (edits, blocks) = (std::mem::take(&mut self.edits), std::mem::take(&mut self.blocks));
+        *self = Self { edits, blocks, ..Self::new(self.origin) };
+    }
+
+    /// Adds a write of `bytes`, from pages laid out as [`pages_for`] says. A page that is written
+    /// only in part must have no other holder, and costs one more page of the port's budget.
+    pub fn write(
+        &mut self,
+        volume: VolumeId,
+        bytes: Range<u64>,
+        pages: impl IntoIterator<Item = Page>,
+    ) {
+        self.bytes_written += bytes.end - bytes.start;
+        let mut pages = pages.into_iter();
+        for (lba, part) in parts(bytes) {
+            let (key, page) = (Key { volume, lba }, pages.next().expect("a page for each block"));
+            self.edits.push(if part.len() == PAGE_BYTES {
+                Edit::Put { key, crc: Crc::of(&page[..]), page }
+            } else {
+                Edit::Patch { key, page, part }
+            });
+        }
+    }
+
+    /// Makes the commit fail with [`IoError::Mismatch`] unless the volume, just before it, holds
+    /// these bytes. Each page costs one more of the port's budget.
+    pub fn expect(
+        &mut self,
+        volume: VolumeId,
+        bytes: Range<u64>,
+        pages: impl IntoIterator<Item = Page>,
+    ) {
+        let mut pages = pages.into_iter();
+        for (lba, part) in parts(bytes) {
+            let page = pages.next().expect("a page for each block");
+            self.edits.push(Edit::Expect { key: Key { volume, lba }, page, part });
+        }
+    }
+
+    /// How it went.
+    pub fn result(&self) -> Result<(), IoError> {
+        self.result
+    }
+
+    /// A commit's position among all commits, if it entered the log.
+    pub fn version(&self) -> Option<Version> {
+        self.version
+    }
+
+    /// The data of a read that succeeded: each page, and the part of it that was asked for.
+    pub fn data(&self) -> impl Iterator<Item = (&Page, Range<usize>)> {
+        self.blocks.iter().flatten().zip(parts(self.read.clone()).map(|(_, part)| part))
+    }
+
+    /// Like [`Self::data`], but gives the pages away.
+    pub fn take_data(&mut self) -> impl Iterator<Item = (Page, Range<usize>)> {
+        self.blocks.drain(..).flatten().zip(parts(self.read.clone()).map(|(_, part)| part))
+    }
+
+    pub(crate) fn data_blocks(&self) -> u64 {
+        let has_data = |edit: &&Edit| matches!(edit, Edit::Put { .. } | Edit::Patch { .. });
+        self.edits.iter().filter(has_data).count() as u64
+    }
+}

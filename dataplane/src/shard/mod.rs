@@ -1,0 +1,175 @@
+//! One core's stripes of every volume: their index and their cached blocks.
+//!
+//! The index changes only on the log's orders, and the shard reports each change back, in order.
+//! The log keeps the journal and the count of live blocks from those reports.
+
+mod cache;
+pub(crate) mod index;
+pub(crate) mod map;
+mod reads;
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use cache::TailCache;
+use map::Map;
+use reads::Reads;
+
+use crate::catalog::Catalog;
+use crate::chain::Done;
+use crate::context::Context;
+use crate::mail::{Order, Read, Sweep, ToLog};
+use crate::numbers::{Extent, Key, Place, Slot};
+
+pub(crate) struct Shard {
+    catalog: Arc<Catalog>,
+    map: Map,
+    cache: TailCache,
+    reads: Reads,
+    /// A long discard in progress. Later orders wait behind it; direct reads do not.
+    clearing: Option<Extent>,
+    waiting: VecDeque<Order>,
+    /// Blocks that the catalog has cut off. Nothing can reach them, so nothing waits.
+    trimming: Option<Extent>,
+    searching: Option<(Key, Range<Place>)>,
+}
+
+impl Shard {
+    pub fn new(cx: &mut Context, catalog: Arc<Catalog>, map: Map) -> Self {
+        Self {
+            catalog,
+            map,
+            cache: TailCache::new(cx.store.settings.cache_pages_per_core()),
+            reads: Reads::new(cx.pages.take_zeroed()),
+            clearing: None,
+            waiting: VecDeque::new(),
+            trimming: None,
+            searching: None,
+        }
+    }
+
+    #[inline]
+    pub fn read(&mut self, cx: &mut Context, read: Read) {
+        match self.catalog.check(read.extent) {
+            Ok(_) => self.reads.start(cx, &self.map, &self.cache, read),
+            Err(error) => reads::refuse(cx, read, error),
+        }
+    }
+
+    pub fn finish_read(&mut self, cx: &mut Context, done: Done) {
+        self.reads.finish(cx, done);
+    }
+
+    #[inline]
+    pub fn receive(&mut self, cx: &mut Context, order: Order) {
+        if self.clearing.is_some() {
+            self.waiting.push_back(order);
+        } else {
+            self.obey(cx, order);
+        }
+    }
+
+    fn obey(&mut self, cx: &mut Context, order: Order) {
+        match order {
+            Order::Put { key, slot, page } => {
+                let old = self.map.set(key, slot).map(|old| old.place);
+                old.and_then(|old| self.cache.remove(old));
+                self.cache.insert(slot.place, page);
+                cx.mail.tell_log(ToLog::Changed { key, slot, old });
+            }
+            Order::Move { key, from, to } => match self.map.relocate(key, from, to) {
+                Some(slot) => {
+                    if let Some(page) = self.cache.remove(from) {
+                        self.cache.insert(to, page);
+                    }
+                    cx.mail.tell_log(ToLog::Changed { key, slot, old: Some(from) });
+                }
+                None => cx.mail.tell_log(ToLog::Released(to, None)),
+            },
+            Order::Clear(extent) => self.clearing = self.clear_slice(cx, extent),
+            Order::Read(read) => self.read(cx, read),
+            Order::Mark(sequence) => {
+                cx.store.cached_blocks[cx.core.0].set(self.cache.len() as u64);
+                cx.mail.tell_log(ToLog::Marked(sequence));
+            }
+            Order::Fence => self.reads.fence(cx),
+            Order::Sweep(sweep) => self.sweep(cx, sweep),
+            Order::Search(places) => self.searching = Some((Key::default(), places)),
+            Order::Adopt(catalog, cut_off) => {
+                self.catalog = catalog;
+                self.trim(cx, cut_off);
+            }
+        }
+    }
+
+    /// Takes each long job one slice further. Returns whether any is unfinished.
+    pub fn poll(&mut self, cx: &mut Context) -> bool {
+        let busy = self.clearing.is_some() || self.trimming.is_some() || self.searching.is_some();
+        if !busy || cx.mail.log_backlog() > cx.store.settings.slice_entries {
+            return busy;
+        }
+        self.clearing = self.clearing.and_then(|extent| self.clear_slice(cx, extent));
+        while self.clearing.is_none()
+            && let Some(order) = self.waiting.pop_front()
+        {
+            self.obey(cx, order);
+        }
+        if self.trimming.is_some() {
+            self.trim(cx, self.trimming);
+        } else if let Some((from, places)) = self.searching.take() {
+            self.search_slice(cx, from, places);
+        }
+        true
+    }
+
+    /// Returns what is left to clear.
+    fn clear_slice(&mut self, cx: &mut Context, mut extent: Extent) -> Option<Extent> {
+        let mut removed = 0;
+        while removed < cx.store.settings.slice_entries {
+            let cleared = self.map.clear_stripe(cx.store.stripes(), extent, |slot| {
+                self.cache.remove(slot.place);
+                cx.mail.tell_log(ToLog::Released(slot.place, Some(extent.volume)));
+                removed += 1;
+            })?;
+            cx.mail.tell_log(ToLog::Cleared(cleared));
+            extent.start = cleared.end;
+        }
+        Some(extent)
+    }
+
+    fn trim(&mut self, cx: &mut Context, cut_off: Option<Extent>) {
+        self.trimming = cut_off.and_then(|extent| self.clear_slice(cx, extent));
+        if self.trimming.is_none() {
+            cx.store.cached_blocks[cx.core.0].set(self.cache.len() as u64);
+            cx.mail.tell_log(ToLog::Adopted);
+        }
+    }
+
+    /// Calls `visit` with a slice of entries, and returns the key after them.
+    fn slice(&self, entries: usize, from: Key, visit: impl FnMut((Key, Slot))) -> Option<Key> {
+        let mut rest = self.map.iter_from(from);
+        rest.by_ref().take(entries).for_each(visit);
+        rest.next().map(|(key, _)| key)
+    }
+
+    fn sweep(&self, cx: &mut Context, mut sweep: Box<Sweep>) {
+        let entries = cx.store.settings.slice_entries;
+        sweep.next = sweep
+            .next
+            .and_then(|from| self.slice(entries, from, |entry| sweep.entries.push(entry)));
+        cx.mail.tell_log(ToLog::Swept(sweep));
+    }
+
+    fn search_slice(&mut self, cx: &mut Context, from: Key, places: Range<Place>) {
+        let next = self.slice(cx.store.settings.slice_entries, from, |(key, slot)| {
+            if places.contains(&slot.place) {
+                cx.mail.tell_log(ToLog::Found(key, slot));
+            }
+        });
+        match next {
+            Some(next) => self.searching = Some((next, places)),
+            None => cx.mail.tell_log(ToLog::Searched),
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! One mapping, cut into reference-counted pages that any core may hold or drop.
+//!
+//! A bitmap marks the free pages. Each core's [`Allocator`] claims a word of it at a time, in
+//! address order, so pages taken together tend to be adjacent and make few DMA segments.
+
+use std::io;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering, fence};
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+/// The size of a page, and of a block on every device.
+pub const PAGE_BYTES: usize = 4096;
+const HUGE_PAGE_BITS: u8 = 21;
+const WORD_PAGES: usize = 64;
+
+struct Shared {
+    mapping: MmapRaw,
+    huge: bool,
+    holders: Box<[AtomicU32]>,
+    free: Box<[AtomicU64]>,
+}
+
+/// Owns `Shared` without a count per page: it frees the mapping only if every page is back.
+struct Owner(NonNull<Shared>);
+
+// SAFETY: `Shared` holds atomics and a mapping whose pages are reached only through `Page`.
+unsafe impl Send for Owner {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Owner {}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        // SAFETY: only this function frees the allocation.
+        let shared = unsafe { self.0.as_ref() };
+        if shared.free.iter().all(|word| word.load(Ordering::Acquire) == u64::MAX) {
+            // SAFETY: it came from `Box::leak`, and no page or allocator is left to reach it.
+            drop(unsafe { Box::from_raw(self.0.as_ptr()) });
+        }
+    }
+}
+
+/// The memory that sockets, caches and devices share. Pages that outlive it keep it mapped for good.
+#[derive(Clone)]
+pub struct Arena(Arc<Owner>);
+
+impl Arena {
+    /// Maps at least `pages` pages: on reserved huge pages if there are enough, else ordinary ones.
+    pub fn new(pages: usize) -> io::Result<Self> {
+        let pages = pages.max(1).next_multiple_of((1 << HUGE_PAGE_BITS) / PAGE_BYTES);
+        u32::try_from(pages).map_err(|_| io::ErrorKind::OutOfMemory)?;
+        let mut options = MmapOptions::new();
+        options.len(pages * PAGE_BYTES);
+        let (mapping, huge) = match options.clone().huge(Some(HUGE_PAGE_BITS)).map_anon() {
+            Ok(mapping) => (mapping, true),
+            Err(_) => (options.map_anon()?, false),
+        };
+        // Only a hint: a kernel without transparent huge pages refuses it.
+        let _ = mapping.advise(Advice::HugePage);
+        let shared = Shared {
+            mapping: mapping.into(),
+            huge,
+            holders: (0..pages).map(|_| AtomicU32::new(0)).collect(),
+            free: (0..pages / WORD_PAGES).map(|_| AtomicU64::new(u64::MAX)).collect(),
+        };
+        Ok(Self(Arc::new(Owner(NonNull::from(Box::leak(Box::new(shared)))))))
+    }
+
+    fn shared(&self) -> &Shared {
+        // SAFETY: `Owner` frees it only when the last `Arena` is gone.
+        unsafe { self.0.0.as_ref() }
+    }
+
+    /// Whether the arena lies on reserved huge pages.
+    pub fn on_huge_pages(&self) -> bool {
+        self.shared().huge
+    }
+
+    /// The size of the mapping.
+    pub fn bytes(&self) -> usize {
+        self.shared().mapping.len()
+    }
+
+    /// Faults the memory in now, so that no I/O waits for it later.
+    pub fn populate(&self) {
+        // An older kernel refuses, and then faults on first use.
+        let _ = self.shared().mapping.advise(Advice::PopulateWrite);
+    }
+
+    /// An allocator for one thread.
+    pub fn allocator(&self) -> Allocator {
+        Allocator { arena: self.clone(), hand: 0, claimed: 0 }
+    }
+}
+
+/// Hands out free pages. It may keep up to 64 to itself.
+pub struct Allocator {
+    arena: Arena,
+    hand: usize,
+    claimed: u64,
+}
+
+impl Allocator {
+    /// A page with unspecified contents.
+    ///
+    /// # Panics
+    /// If the arena is empty. Its users have fixed budgets that add up to less than its size.
+    #[inline]
+    pub fn take(&mut self) -> Page {
+        if self.claimed == 0 {
+            self.claim_word();
+        }
+        let index = self.hand * WORD_PAGES + self.claimed.trailing_zeros() as usize;
+        self.claimed &= self.claimed - 1;
+        self.arena.shared().holders[index].store(1, Ordering::Relaxed);
+        Page { shared: self.arena.0.0, index: index as u32 }
+    }
+
+    /// A page of zeros.
+    pub fn take_zeroed(&mut self) -> Page {
+        let mut page = self.take();
+        page.bytes_mut().fill(0);
+        page
+    }
+
+    fn claim_word(&mut self) {
+        let free = &self.arena.shared().free;
+        // Several laps, since other cores free pages behind the hand and take them ahead of it.
+        for _ in 0..free.len() * 64 {
+            self.hand = if self.hand + 1 == free.len() { 0 } else { self.hand + 1 };
+            if free[self.hand].load(Ordering::Relaxed) != 0 {
+                self.claimed = free[self.hand].swap(0, Ordering::Acquire);
+                if self.claimed != 0 {
+                    return;
+                }
+            }
+        }
+        panic!("the arena is empty: a page budget was exceeded");
+    }
+}
+
+impl Drop for Allocator {
+    fn drop(&mut self) {
+        self.arena.shared().free[self.hand].fetch_or(self.claimed, Ordering::Release);
+    }
+}
+
+/// A counted reference to 4 KiB of aligned memory. Clones share the bytes.
+pub struct Page {
+    shared: NonNull<Shared>,
+    index: u32,
+}
+
+// SAFETY: like `Arc<[u8]>`: the count is atomic, and the bytes change only through a sole holder.
+unsafe impl Send for Page {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Page {}
+
+impl Page {
+    #[inline]
+    fn shared(&self) -> &Shared {
+        // SAFETY: `Owner` never frees it while a page is out.
+        unsafe { self.shared.as_ref() }
+    }
+
+    #[inline]
+    fn holders(&self) -> &AtomicU32 {
+        &self.shared().holders[self.index as usize]
+    }
+
+    #[inline]
+    pub(crate) fn address(&self) -> *mut u8 {
+        self.shared().mapping.as_mut_ptr().wrapping_add(self.index as usize * PAGE_BYTES)
+    }
+
+    /// The bytes, to change.
+    ///
+    /// # Panics
+    /// If a clone of this page exists.
+    #[inline]
+    pub fn bytes_mut(&mut self) -> &mut [u8; PAGE_BYTES] {
+        assert_eq!(self.holders().load(Ordering::Acquire), 1, "a shared page cannot change");
+        // SAFETY: the page lies within the mapping, and this is its only holder.
+        unsafe { &mut *self.address().cast() }
+    }
+}
+
+impl Deref for Page {
+    type Target = [u8; PAGE_BYTES];
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: the page lies within the mapping, and cannot change while `self` is borrowed.
+        unsafe { &*self.address().cast() }
+    }
+}
+
+impl Clone for Page {
+    #[inline]
+    fn clone(&self) -> Self {
+        let holders = self.holders().fetch_add(1, Ordering::Relaxed);
+        assert!(holders < u32::MAX / 2, "a page's count would overflow");
+        Self { shared: self.shared, index: self.index }
+    }
+}
+
+impl Drop for Page {
+    #[inline]
+    fn drop(&mut self) {
+        if self.holders().fetch_sub(1, Ordering::Release) == 1 {
+            fence(Ordering::Acquire);
+            let index = self.index as usize;
+            let word = &self.shared().free[index / WORD_PAGES];
+            word.fetch_or(1 << (index % WORD_PAGES), Ordering::Release);
+        }
+    }
+}
+
+impl std::fmt::Debug for Page {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Page({})", self.index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_is_reused_only_after_its_last_holder_drops_it() {
+        let mut allocator = Arena::new(512).unwrap().allocator();
+        let mut page = allocator.take();
+        page.bytes_mut().fill(7);
+        let kept = page.clone();
+        drop(page);
+        for _ in 0..2000 {
+            allocator.take().bytes_mut().fill(1);
+        }
+        drop(allocator);
+        assert_eq!(*kept, [7; PAGE_BYTES]);
+    }
+
+    #[test]
+    #[should_panic(expected = "a shared page cannot change")]
+    fn a_shared_page_cannot_change() {
+        let page = Arena::new(1).unwrap().allocator().take();
+        page.clone().bytes_mut();
+    }
+
+    #[test]
+    fn threads_never_get_the_same_page() {
+        let arena = Arena::new(1024).unwrap();
+        std::thread::scope(|scope| {
+            for mark in 1..=3 {
+                let mut allocator = arena.allocator();
+                scope.spawn(move || {
+                    for _ in 0..2000 {
+                        let mut pages: Vec<Page> = (0..50).map(|_| allocator.take()).collect();
+                        pages.iter_mut().for_each(|page| page.bytes_mut()[0] = mark);
+                        assert!(pages.iter().all(|page| page[0] == mark));
+                    }
+                });
+            }
+        });
+    }
+}

@@ -1,0 +1,76 @@
+//! The one interface to every block device.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+
+pub use nix::errno::Errno;
+
+use crate::Page;
+
+/// The address of a 4 KiB block on one device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DeviceBlock(pub u64);
+
+/// What an [`Io`] asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    /// Fills the pages, which must have no other holder.
+    Read,
+    /// Stores the pages. Once complete they survive the process, but not yet a power cut.
+    Write,
+    /// Makes durable every write that completed, on any queue, before this was submitted.
+    Flush,
+}
+
+/// One transfer. The queue owns it, pages included, from submission to completion.
+#[derive(Debug)]
+pub struct Io {
+    /// What to do.
+    pub operation: Operation,
+    /// Where the first page goes.
+    pub block: DeviceBlock,
+    /// Consecutive blocks; at most [`Io::PAGES_MAX`].
+    pub pages: Vec<Page>,
+    /// The submitter's own; comes back unchanged.
+    pub tag: u64,
+    /// Set on completion.
+    pub result: Result<(), Errno>,
+}
+
+impl Io {
+    /// The most pages in one transfer.
+    pub const PAGES_MAX: usize = 256;
+
+    /// A transfer to submit.
+    pub fn new(operation: Operation, block: DeviceBlock, pages: Vec<Page>, tag: u64) -> Self {
+        Self { operation, block, pages, tag, result: Ok(()) }
+    }
+
+    pub(crate) fn fits(&self, device_blocks: u64) -> bool {
+        let end = self.block.0.checked_add(self.pages.len() as u64);
+        self.pages.len() <= Self::PAGES_MAX && end.is_some_and(|end| end <= device_blocks)
+    }
+}
+
+/// A block device that each core reaches through a queue of its own.
+pub trait Device: Send + Sync {
+    /// The name to show in messages.
+    fn name(&self) -> &str;
+    /// The size in 4 KiB blocks.
+    fn blocks(&self) -> u64;
+    /// A new queue.
+    fn queue(&self) -> io::Result<Box<dyn Queue>>;
+}
+
+/// One core's way to a device. Transfers complete in any order, and no call blocks.
+pub trait Queue: Send {
+    /// Accepts a transfer. What the device has no room for waits here, so the submitter's page
+    /// budget is the bound.
+    fn submit(&mut self, io: Io);
+    /// Starts what was submitted, and appends what has completed to `done`.
+    fn poll(&mut self, done: &mut Vec<Io>);
+    /// Becomes readable when a transfer completes. A queue without one must be polled while busy.
+    fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+}

@@ -1,0 +1,165 @@
+//! A queue over io_uring.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+use io_uring::{IoUring, opcode, squeue, types};
+use nix::libc::iovec;
+use slab::Slab;
+
+use crate::{Errno, Io, Operation, PAGE_BYTES, Queue};
+
+const DEPTH: usize = 256;
+
+/// The memory runs of one transfer, kept still while the kernel may read them.
+#[derive(Default)]
+struct Runs(Vec<iovec>);
+
+// SAFETY: the pointers are into pages that the same queue owns, and only the kernel follows them.
+unsafe impl Send for Runs {}
+
+impl Runs {
+    fn describe(&mut self, io: &mut Io) {
+        self.0.clear();
+        for page in &mut io.pages {
+            let address = match io.operation {
+                Operation::Read => page.bytes_mut().as_mut_ptr(),
+                _ => page.address(),
+            };
+            match self.0.last_mut() {
+                Some(run) if run.iov_base.wrapping_byte_add(run.iov_len) == address.cast() => {
+                    run.iov_len += PAGE_BYTES;
+                }
+                _ => self.0.push(iovec { iov_base: address.cast(), iov_len: PAGE_BYTES }),
+            }
+        }
+    }
+}
+
+pub(crate) struct UringQueue {
+    ring: IoUring,
+    file: Arc<File>,
+    blocks: u64,
+    waiting: VecDeque<Io>,
+    in_flight: Slab<Io>,
+    runs: Vec<Runs>,
+}
+
+impl UringQueue {
+    pub(crate) fn new(file: Arc<File>, blocks: u64) -> io::Result<Self> {
+        // Without interrupts for completions where the kernel can (5.19): we poll anyway.
+        let ring = (IoUring::builder().setup_coop_taskrun().setup_taskrun_flag())
+            .build(DEPTH as u32)
+            .or_else(|_| IoUring::new(DEPTH as u32))
+            .map_err(|error| {
+                let remedy = "allow it (sysctl kernel.io_uring_disabled, or the seccomp profile)";
+                io::Error::new(error.kind(), format!("io_uring is unavailable: {error}; {remedy}"))
+            })?;
+        Ok(Self {
+            ring,
+            file,
+            blocks,
+            waiting: VecDeque::with_capacity(DEPTH),
+            in_flight: Slab::with_capacity(DEPTH),
+            runs: (0..DEPTH).map(|_| Runs::default()).collect(),
+        })
+    }
+
+    fn entry(&mut self, slot: usize) -> squeue::Entry {
+        let (io, runs) = (&mut self.in_flight[slot], &mut self.runs[slot]);
+        runs.describe(io);
+        let fd = types::Fd(self.file.as_raw_fd());
+        let offset = io.block.0 * PAGE_BYTES as u64;
+        match (io.operation, runs.0.as_slice()) {
+            (Operation::Read, [run]) => {
+                opcode::Read::new(fd, run.iov_base.cast(), run.iov_len as u32)
+                    .offset(offset)
+                    .build()
+            }
+            (Operation::Read, runs) => {
+                opcode::Readv::new(fd, runs.as_ptr(), runs.len() as u32).offset(offset).build()
+            }
+            (Operation::Write, runs) => {
+                opcode::Writev::new(fd, runs.as_ptr(), runs.len() as u32).offset(offset).build()
+            }
+            (Operation::Flush, _) => {
+                opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build()
+            }
+        }
+        .user_data(slot as u64)
+    }
+
+    fn start_waiting(&mut self, done: &mut Vec<Io>) {
+        while self.in_flight.len() < DEPTH
+            && let Some(mut io) = self.waiting.pop_front()
+        {
+            if !io.fits(self.blocks) {
+                io.result = Err(Errno::EINVAL);
+                done.push(io);
+                continue;
+            }
+            let slot = self.in_flight.insert(io);
+            let entry = self.entry(slot);
+            // SAFETY: the pages and runs stay in `slot` until its completion, and `drop` waits.
+            unsafe { self.ring.submission().push(&entry) }.expect("the ring has an entry per slot");
+        }
+    }
+
+    fn reap(&mut self, done: &mut Vec<Io>) {
+        for completion in self.ring.completion() {
+            let mut io = self.in_flight.remove(completion.user_data() as usize);
+            io.result = match usize::try_from(completion.result()) {
+                Ok(bytes) if bytes == io.pages.len() * PAGE_BYTES => Ok(()),
+                Ok(_) => Err(Errno::EIO),
+                Err(_) => Err(Errno::from_raw(-completion.result())),
+            };
+            match io.result {
+                Err(Errno::EAGAIN | Errno::EINTR) => self.waiting.push_back(io),
+                _ => done.push(io),
+            }
+        }
+    }
+}
+
+impl Queue for UringQueue {
+    fn submit(&mut self, io: Io) {
+        self.waiting.push_back(io);
+    }
+
+    fn poll(&mut self, done: &mut Vec<Io>) {
+        self.start_waiting(done);
+        if self.in_flight.is_empty() {
+            return;
+        }
+        let submission = self.ring.submission();
+        let enter = !submission.is_empty() || submission.taskrun();
+        drop(submission);
+        if enter {
+            // The kernel is short of memory, or was interrupted: the entries stay for the next poll.
+            let _ = self.ring.submit();
+        }
+        self.reap(done);
+    }
+
+    fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.ring.as_fd())
+    }
+}
+
+impl Drop for UringQueue {
+    fn drop(&mut self) {
+        while !self.in_flight.is_empty() {
+            match self.ring.submit_and_wait(1) {
+                Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                    // The kernel may still use the pages, so they must never be reused.
+                    std::mem::forget(std::mem::take(&mut self.in_flight));
+                    std::mem::forget(std::mem::take(&mut self.runs));
+                }
+                _ => self.reap(&mut Vec::new()),
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Simulated devices, and the cores that run on them, stepped by one thread under a seed.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use skink_dataplane::{
+    Change, Core, Devices, FormatOptions, Handle, IoError, OpenError, Pending, Settings,
+    TRANSFER_BYTES_MAX, Tick, Volume, VolumeId,
+};
+use skink_drivers::Device;
+use skink_drivers::sim::{Fuse, SimDevice};
+
+const STEPS_MAX: u32 = 3_000_000;
+
+pub struct Media {
+    pub devices: Vec<SimDevice>,
+    pub fuse: Fuse,
+}
+
+impl Media {
+    pub fn format(rng: &mut Rng, link_blocks: &[u64], segment_blocks: Option<u32>) -> Self {
+        let fuse = Fuse::default();
+        let device = |(link, &blocks)| {
+            SimDevice::new(&format!("link{link}"), blocks, rng.u64(..), fuse.clone())
+        };
+        let media = Self { devices: link_blocks.iter().enumerate().map(device).collect(), fuse };
+        let mut options = FormatOptions::random();
+        (options.store, options.salt) = (uuid::Uuid::from_u128(rng.u128(..)), rng.u64(..));
+        options.segment_blocks = segment_blocks;
+        skink_dataplane::format(&media.all(), &options).unwrap();
+        media
+    }
+
+    pub fn all(&self) -> Devices {
+        self.devices.iter().map(|device| Arc::new(device.clone()) as Arc<dyn Device>).collect()
+    }
+
+    /// The devices as they would be if the process were killed now.
+    pub fn after_kill(&self) -> Self {
+        let fuse = Fuse::default();
+        Self {
+            devices: self.devices.iter().map(|device| device.fork(fuse.clone())).collect(),
+            fuse,
+        }
+    }
+
+    /// The devices as they would be if the power failed now.
+    pub fn after_power_cut(&self) -> Self {
+        let media = self.after_kill();
+        media.devices.iter().for_each(SimDevice::cut_power);
+        media
+    }
+}
+
+pub struct Machine {
+    pub cores: Vec<Core>,
+    pub handle: Handle,
+    rng: Rng,
+    now: Tick,
+    /// A core that is not being run, and for how many more steps.
+    stalled: (usize, u32),
+}
+
+impl Machine {
+    pub fn open(media: &Media, settings: Settings, seed: u64) -> Result<Self, OpenError> {
+        let mut rng = Rng::with_seed(seed);
+        let mut devices = media.all();
+        rng.shuffle(&mut devices);
+        let cores = skink_dataplane::open(&devices, settings)?;
+        let handle = Handle::new(cores[0].store().clone());
+        Ok(Self { cores, handle, rng, now: Tick::default(), stalled: (0, 0) })
+    }
+
+    /// Polls one core. Now and then one falls far behind the others.
+    pub fn step(&mut self) {
+        self.now = self.now + Duration::from_micros(10);
+        if self.stalled.1 == 0 && self.rng.u16(..500) == 0 {
+            self.stalled = (self.rng.usize(..self.cores.len()), self.rng.u32(..300));
+        }
+        self.stalled.1 = self.stalled.1.saturating_sub(1);
+        let core = self.rng.usize(..self.cores.len());
+        if core != self.stalled.0 || self.stalled.1 == 0 {
+            self.cores[core].poll(self.now);
+        }
+    }
+
+    /// Lets `span` pass, and gives the store long enough to act on it.
+    pub fn idle(&mut self, span: Duration) {
+        for _ in 0..4 {
+            self.now = self.now + span / 4;
+            (0..1500 * self.cores.len()).for_each(|_| self.step());
+        }
+    }
+
+    pub fn wait<T, E: From<IoError>>(&mut self, pending: Pending<T, E>) -> Result<T, E> {
+        for _ in 0..STEPS_MAX {
+            if let Some(answer) = pending.poll() {
+                return answer;
+            }
+            self.step();
+        }
+        panic!("a call never finished");
+    }
+
+    pub fn change(&mut self, change: Change) {
+        self.wait(self.handle.change(change)).unwrap();
+    }
+
+    pub fn create(&mut self, name: &str, size: u64, sync: bool) -> VolumeId {
+        let (name, uuid) = (name.parse().unwrap(), uuid::Uuid::nil());
+        self.change(Change::Create { name, uuid, size, block_size: Default::default(), sync });
+        self.volumes().last().unwrap().id
+    }
+
+    pub fn volumes(&self) -> Vec<Volume> {
+        self.handle.store().catalog().volumes().to_vec()
+    }
+
+    pub fn read(&mut self, volume: VolumeId, bytes: Range<u64>) -> Result<Vec<u8>, IoError> {
+        self.wait(self.handle.read(volume, bytes))
+    }
+
+    pub fn write(&mut self, volume: VolumeId, offset: u64, data: &[u8]) -> Result<(), IoError> {
+        let mut parts = data.chunks(TRANSFER_BYTES_MAX).zip((offset..).step_by(TRANSFER_BYTES_MAX));
+        parts.try_for_each(|(part, at)| {
+            self.wait(self.handle.write(volume, at, part.to_vec())).map(drop)
+        })
+    }
+
+    pub fn discard(&mut self, volume: VolumeId, bytes: Range<u64>) -> Result<(), IoError> {
+        let mut port = self.cores[0].port();
+        let mut request = port.request(0);
+        port.zero(&mut request, volume, bytes);
+        port.commit(request);
+        let done = (0..STEPS_MAX).find_map(|_| {
+            self.step();
+            self.cores[0].port().completion()
+        });
+        done.expect("a discard never finished").result()
+    }
+
+    pub fn flush(&mut self) -> Result<(), IoError> {
+        self.wait(self.handle.flush()).map(drop)
+    }
+
+    /// Damage counts as such only once a later record says that the flush happened.
+    pub fn flush_and_announce(&mut self) -> Result<(), IoError> {
+        self.flush()?;
+        self.idle(Duration::from_millis(20));
+        self.flush()
+    }
+
+    pub fn close(mut self) -> Result<(), IoError> {
+        self.wait(self.handle.close())
+    }
+}

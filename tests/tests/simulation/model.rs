@@ -1,0 +1,79 @@
+//! The plain map that the store must agree with.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use skink_dataplane::VolumeId;
+
+pub const SECTOR: u64 = 512;
+
+/// Names one sector's contents, which no other write shares. Zero stands for zeros.
+pub type Stamp = u32;
+
+pub fn bytes_of(stamps: &[Stamp]) -> Vec<u8> {
+    stamps
+        .iter()
+        .map(|stamp| [stamp.to_le_bytes(); 128])
+        .collect::<Vec<_>>()
+        .as_flattened()
+        .as_flattened()
+        .to_vec()
+}
+
+pub fn stamps_of(bytes: &[u8]) -> impl Iterator<Item = Stamp> {
+    bytes.chunks(SECTOR as usize).map(|sector| {
+        assert!(sector[4..] == sector[..sector.len() - 4], "a sector that nobody wrote was served");
+        Stamp::from_le_bytes(sector[..4].try_into().unwrap())
+    })
+}
+
+/// Consecutive sectors and their contents.
+#[derive(Clone, Debug)]
+pub struct Run {
+    pub volume: VolumeId,
+    pub first: usize,
+    pub stamps: Vec<Stamp>,
+}
+
+impl Run {
+    pub fn sectors(&self) -> Range<usize> {
+        self.first..self.first + self.stamps.len()
+    }
+
+    pub fn bytes(&self) -> Range<u64> {
+        self.sectors().start as u64 * SECTOR..self.sectors().end as u64 * SECTOR
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Model(BTreeMap<VolumeId, Vec<Stamp>>);
+
+impl Model {
+    pub fn get(&self, volume: VolumeId, sectors: Range<usize>) -> impl Iterator<Item = Stamp> {
+        let stamps = self.0.get(&volume).map_or(&[][..], Vec::as_slice);
+        sectors.map(|sector| stamps.get(sector).copied().unwrap_or(0))
+    }
+
+    pub fn holds(&self, run: &Run) -> bool {
+        self.get(run.volume, run.sectors()).eq(run.stamps.iter().copied())
+    }
+
+    pub fn apply(&mut self, runs: &[Run]) {
+        for run in runs {
+            let stamps = self.0.entry(run.volume).or_default();
+            stamps.resize(stamps.len().max(run.sectors().end), 0);
+            stamps[run.sectors()].copy_from_slice(&run.stamps);
+        }
+    }
+
+    /// Forgets what lies past `size`.
+    pub fn truncate(&mut self, volume: VolumeId, size: u64) {
+        self.0.entry(volume).or_default().truncate((size / SECTOR) as usize);
+    }
+
+    /// The bytes that the volume's blocks with any data take up.
+    pub fn used_at_least(&self, volume: VolumeId) -> u64 {
+        let blocks = self.0.get(&volume).into_iter().flat_map(|stamps| stamps.chunks(8));
+        blocks.filter(|block| block.iter().any(|&stamp| stamp != 0)).count() as u64 * 4096
+    }
+}
