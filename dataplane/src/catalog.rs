@@ -169,14 +169,14 @@ impl Volume {
 /// What one host may reach.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
-    /// `None` means every volume, present and future.
+    /// In rising order; `None` means every volume, present and future.
     pub volumes: Option<Vec<VolumeId>>,
 }
 
 impl Grant {
     /// Whether the grant includes `volume`.
     pub fn covers(&self, volume: VolumeId) -> bool {
-        self.volumes.as_ref().is_none_or(|volumes| volumes.contains(&volume))
+        self.volumes.as_ref().is_none_or(|volumes| volumes.binary_search(&volume).is_ok())
     }
 }
 

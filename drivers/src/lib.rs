@@ -5,6 +5,7 @@ mod crc;
 mod device;
 pub mod file;
 pub mod memory;
+pub mod nvme;
 pub mod sim;
 mod uring;
 

@@ -1,5 +1,7 @@
 //! Makes an empty store.
 
+use std::sync::Arc;
+
 use skink_drivers::{Crc, Device, DeviceBlock, PAGE_BYTES};
 use uuid::Uuid;
 
@@ -14,7 +16,8 @@ use crate::format::record::Cursor;
 use crate::format::root::Root;
 use crate::numbers::{BLOCK_BYTES, Epoch, JournalPosition, SegmentId, Sequence};
 
-const DEVICE_BYTES_MIN: u64 = 128 << 20;
+/// The least size of a device.
+pub const DEVICE_BYTES_MIN: u64 = 128 << 20;
 
 /// What other software leaves near the start of a device: the offset, the bytes, and what they mean.
 const SIGNATURES: [(usize, &[u8], &str); 17] = [
@@ -70,15 +73,13 @@ pub fn format(links: &Devices, options: &FormatOptions) -> Result<(), OpenError>
     let total = links.iter().map(|device| device.blocks()).sum();
     let segment_blocks = options.segment_blocks.unwrap_or(Geometry::segment_blocks_for(total));
     let mut disks = Disks::new(links)?;
-    for (index, device) in links.iter().enumerate() {
+    for device in links {
         let (name, bytes) = (device.name().to_owned(), device.blocks() * BLOCK_BYTES);
         if bytes < DEVICE_BYTES_MIN && options.segment_blocks.is_none() {
             return Err(OpenError::TooSmall { device: name, bytes, needed: DEVICE_BYTES_MIN });
         }
-        if !options.force
-            && let Some(what) = occupant(&mut disks, index, &**device)?
-        {
-            return Err(OpenError::Occupied { device: name, what });
+        if !options.force {
+            ensure_vacant(device)?;
         }
     }
     let geometry = Geometry::new(segment_blocks, links.iter().map(|device| device.blocks()));
@@ -105,27 +106,28 @@ pub fn format(links: &Devices, options: &FormatOptions) -> Result<(), OpenError>
     disks.flush_all()
 }
 
-fn occupant(
-    disks: &mut Disks,
-    index: usize,
-    device: &dyn Device,
-) -> Result<Option<&'static str>, OpenError> {
-    match read_label(disks, index, device) {
+/// Fails if the device seems to hold anything.
+pub fn ensure_vacant(device: &Arc<dyn Device>) -> Result<(), OpenError> {
+    let occupied = |what| Err(OpenError::Occupied { device: device.name().to_owned(), what });
+    let mut disks = Disks::new(std::slice::from_ref(device))?;
+    match read_label(&mut disks, 0, &**device) {
         Err(OpenError::NotAStore { .. }) => {}
         Err(error @ OpenError::Device { .. }) => return Err(error),
-        _ => return Ok(Some("a Skink store")),
+        _ => return occupied("a Skink store"),
     }
-    let mut ends = Vec::new();
-    for first in [0, device.blocks() - MARGIN_BLOCKS] {
-        for block in disks.read(index, DeviceBlock(first), MARGIN_BLOCKS as usize) {
-            ends.extend_from_slice(&block.map_err(|errno| disks.error(index, "read", errno))?[..]);
+    let (mut ends, count) = (Vec::new(), device.blocks().min(MARGIN_BLOCKS));
+    for first in [0, device.blocks() - count] {
+        for block in disks.read(0, DeviceBlock(first), count as usize) {
+            ends.extend_from_slice(&block.map_err(|errno| disks.error(0, "read", errno))?[..]);
         }
     }
-    let known = SIGNATURES.iter().find(|(offset, magic, _)| ends[*offset..].starts_with(magic));
+    let known = SIGNATURES
+        .iter()
+        .find(|(offset, magic, _)| ends.get(*offset..).is_some_and(|at| at.starts_with(magic)));
     // No list knows every format, and most keep something at one end or the other.
     let unknown =
         ends.iter().any(|&byte| byte != ends[0]).then_some("data that Skink does not recognise");
-    Ok(known.map(|(_, _, what)| *what).or(unknown))
+    known.map(|(_, _, what)| *what).or(unknown).map_or(Ok(()), occupied)
 }
 
 fn write_first_checkpoint(members: &Members, disks: &mut Disks) -> Result<(), OpenError> {

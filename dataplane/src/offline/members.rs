@@ -24,11 +24,21 @@ pub(crate) struct Members {
     pub devices: Devices,
 }
 
-/// The position in the chain of each of `devices`, which must make up one whole store.
-pub fn identify(devices: &Devices) -> Result<Vec<usize>, OpenError> {
+/// What the labels say of a store.
+#[non_exhaustive]
+pub struct Identity {
+    /// Each device's position in the chain.
+    pub positions: Vec<usize>,
+    /// The bytes that volumes may hold between them.
+    pub capacity: u64,
+}
+
+/// Reads the labels of `devices`, which must make up one whole store.
+pub fn identify(devices: &Devices) -> Result<Identity, OpenError> {
     let members = Members::recognise(devices)?;
     let position = |device| members.devices.iter().position(|member| Arc::ptr_eq(member, device));
-    Ok(devices.iter().filter_map(position).collect())
+    let capacity = members.geometry.usable_blocks() * BLOCK_BYTES;
+    Ok(Identity { positions: devices.iter().filter_map(position).collect(), capacity })
 }
 
 pub(super) fn read_label(

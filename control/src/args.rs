@@ -1,0 +1,209 @@
+//! The command line. The comments here are its help text.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+use skink_dataplane::{BlockSize, Nqn, VolumeName};
+
+use crate::bench::BenchArgs;
+use crate::devices::DeviceSpec;
+use crate::units::{Cores, Size};
+
+/// Thin, checksummed, crash-safe volumes over NVMe/TCP
+///
+/// A command goes to the appliance that runs in DIR. If none does, it opens the store itself.
+/// Sizes are like 4096, 4k, 10G, 10GiB or "1.5 TiB"; GB is a power of 1000.
+#[derive(Parser)]
+#[command(name = "skink", version)]
+pub struct Args {
+    /// Holds skink.toml, the control socket and the default files
+    #[arg(long, global = true, env = "SKINK_DIR", default_value = "./skink-data")]
+    pub dir: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the appliance; in an empty DIR, first make a store on two files
+    Serve(ServeArgs),
+    /// Make a store with no volumes
+    Format(FormatArgs),
+    /// Rebuild skink.toml from a store's devices
+    Import(ImportArgs),
+    /// Create, list, resize, change and delete volumes
+    #[command(subcommand)]
+    Volume(VolumeCommand),
+    /// Copy bytes of a volume to standard output
+    Read(ReadArgs),
+    /// Copy standard input into a volume, durably
+    Write(DataArgs),
+    /// Show the state of the store
+    Status(Listing),
+    /// Verify every block of a store that is not running
+    Check(CheckArgs),
+    /// Say which hosts may connect from other machines
+    #[command(subcommand)]
+    Host(HostCommand),
+    /// Measure IOPS and latency, over NVMe/TCP or in local mode
+    Bench(BenchArgs),
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub struct Listing {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct ServeArgs {
+    /// Where to listen [default: 127.0.0.1:4420]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
+    pub listen: Option<SocketAddr>,
+    /// The CPUs to poll on, like 0,2 or 0-3 [default: the first four]
+    #[arg(long, value_name = "LIST")]
+    pub cores: Option<Cores>,
+    /// The subsystem's name [default: one that is unique to the store]
+    #[arg(long)]
+    pub nqn: Option<Nqn>,
+    /// Let in any host that can reach the port, with no `host allow`
+    #[arg(long)]
+    pub allow_any_host: bool,
+    /// The size of the RAM cache, instead of the one in skink.toml
+    #[arg(long, value_name = "SIZE")]
+    pub ram_cache: Option<Size>,
+}
+
+#[derive(clap::Args)]
+pub struct FormatArgs {
+    /// A link of the chain, in order: PATH, PATH:SIZE to create a file, or mem:SIZE
+    #[arg(long, value_name = "DEV", required = true, num_args = 1..)]
+    pub link: Vec<DeviceSpec>,
+    /// The size of the RAM cache [default: 256MiB]
+    #[arg(long, value_name = "SIZE")]
+    pub ram_cache: Option<Size>,
+    /// Erase whatever the devices hold
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(clap::Args)]
+pub struct ImportArgs {
+    /// Every device of the store, in any order
+    #[arg(value_name = "DEV", required = true)]
+    pub devices: Vec<DeviceSpec>,
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Make an empty, thin volume
+    Create {
+        name: VolumeName,
+        /// Rounded up to a multiple of 4 KiB
+        #[arg(long)]
+        size: Size,
+        /// 512 or 4096
+        #[arg(long, default_value = "4096", value_parser = block_size)]
+        block_size: BlockSize,
+        /// Make every write durable before acknowledging it
+        #[arg(long)]
+        sync: bool,
+    },
+    /// List the volumes
+    List(Listing),
+    /// Change a volume's size
+    Resize {
+        name: VolumeName,
+        /// Rounded up to a multiple of 4 KiB
+        #[arg(long)]
+        size: Size,
+        /// Allow a smaller size, which erases the data past it
+        #[arg(long)]
+        force: bool,
+    },
+    /// Change a volume's settings
+    #[command(group = clap::ArgGroup::new("settings").required(true).multiple(true))]
+    Set {
+        name: VolumeName,
+        /// Whether every write is durable before it is acknowledged
+        #[arg(long, group = "settings", value_name = "on|off", num_args = 0..=1, default_missing_value = "on")]
+        #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+        sync: Option<bool>,
+        /// A new name
+        #[arg(long = "name", group = "settings", value_name = "NEW")]
+        rename: Option<VolumeName>,
+    },
+    /// Delete a volume and its data
+    Delete { name: VolumeName },
+}
+
+#[derive(Subcommand)]
+pub enum HostCommand {
+    /// Let a host connect, replacing what it was allowed before
+    Allow {
+        #[arg(value_name = "HOSTNQN")]
+        host: Nqn,
+        /// Only to this volume; may be repeated [default: all]
+        #[arg(long = "volume", value_name = "NAME")]
+        volumes: Vec<VolumeName>,
+    },
+    /// List the hosts that may connect
+    List(Listing),
+    /// Take a host off the list, and end the connections that relied on it
+    Deny {
+        #[arg(value_name = "HOSTNQN")]
+        host: Nqn,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Remote {
+    /// Go over NVMe/TCP to this target
+    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
+    pub target: Option<SocketAddr>,
+    /// The name to connect under [default: the one in /etc/nvme/hostnqn, or a fresh one]
+    #[arg(long, value_name = "NQN")]
+    pub host_nqn: Option<Nqn>,
+}
+
+#[derive(clap::Args)]
+pub struct DataArgs {
+    pub volume: VolumeName,
+    /// The first byte
+    #[arg(long, value_name = "N", default_value = "0")]
+    pub offset: Size,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(clap::Args)]
+pub struct ReadArgs {
+    #[command(flatten)]
+    pub data: DataArgs,
+    /// How many bytes [default: to the end]
+    #[arg(long, value_name = "N")]
+    pub length: Option<Size>,
+}
+
+#[derive(clap::Args)]
+pub struct CheckArgs {
+    /// First replay around damage in the log; blocks that it wrote keep older contents, or none
+    #[arg(long)]
+    pub accept_loss: bool,
+    #[command(flatten)]
+    pub listing: Listing,
+}
+
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().map(|mut all| all.next());
+    found
+        .ok()
+        .flatten()
+        .ok_or_else(|| "not an address and a port, like 127.0.0.1:4420 or [::1]:4420".to_owned())
+}
+
+fn block_size(text: &str) -> Result<BlockSize, &'static str> {
+    u32::try_from(text.parse::<Size>()?.0).unwrap_or(0).try_into()
+}

@@ -1,0 +1,68 @@
+//! `volume` and `host`.
+
+use anyhow::Result;
+
+use crate::appliance::Appliance;
+use crate::args::{HostCommand, VolumeCommand};
+use crate::calls::{Call, HostInfo, VolumeInfo};
+use crate::directory::Directory;
+use crate::output;
+use crate::units::Size;
+
+pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
+    Appliance::with(directory, |appliance| match command {
+        VolumeCommand::Create { name, size, block_size, sync } => {
+            appliance.call(Call::Create { name, size: size.0, block_size, sync })
+        }
+        VolumeCommand::Resize { name, size, force } => {
+            appliance.call(Call::Resize { name, size: size.0, force })
+        }
+        VolumeCommand::Set { name, sync, rename } => {
+            appliance.call(Call::Set { name, sync, rename })
+        }
+        VolumeCommand::Delete { name } => appliance.call(Call::Delete { name }),
+        VolumeCommand::List(listing) => {
+            let volumes: Vec<VolumeInfo> = appliance.call(Call::Volumes)?;
+            if listing.json { output::json(&volumes) } else { print_volumes(&volumes) }
+        }
+    })
+}
+
+pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
+    let row = |VolumeInfo { volume, used }: &VolumeInfo| {
+        [
+            volume.name.to_string(),
+            volume.nsid.to_string(),
+            Size(volume.size).to_string(),
+            Size(*used).to_string(),
+            u32::from(volume.block_size).to_string(),
+            if volume.sync { "on" } else { "off" }.to_owned(),
+        ]
+    };
+    output::table(["VOLUME", "NSID", "SIZE", "USED", "BLOCK", "SYNC"], volumes.iter().map(row))
+}
+
+pub fn host(directory: &Directory, command: HostCommand) -> Result<()> {
+    Appliance::with(directory, |appliance| match command {
+        HostCommand::Allow { host, volumes } => appliance.call(Call::Allow { host, volumes }),
+        HostCommand::Deny { host } => appliance.call(Call::Deny { host }),
+        HostCommand::List(listing) => {
+            let hosts: Vec<HostInfo> = appliance.call(Call::Hosts)?;
+            let row = |host: &HostInfo| {
+                let volumes = match host.volumes.as_deref() {
+                    None => "(all)".to_owned(),
+                    Some([]) => "(none)".to_owned(),
+                    Some(names) => {
+                        names.iter().map(|name| name.as_str()).collect::<Vec<_>>().join(" ")
+                    }
+                };
+                [host.nqn.to_string(), volumes]
+            };
+            if listing.json {
+                output::json(&hosts)
+            } else {
+                output::table(["HOST", "VOLUMES"], hosts.iter().map(row))
+            }
+        }
+    })
+}

@@ -1,0 +1,9 @@
+//! One module for each family of commands.
+
+pub mod catalog;
+pub mod check;
+pub mod data;
+pub mod format;
+pub mod remote;
+pub mod serve;
+pub mod status;

@@ -1,0 +1,124 @@
+//! DIR, and who has it: one process holds its lock and answers on its socket, and others ask that one.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+
+use crate::config::Config;
+use crate::output;
+use crate::socket::client::Client;
+
+/// How long to wait for a process that has the lock and does not answer: it is recovering the
+/// store, closing it, or checking it.
+const LOCK_WAIT: Duration = Duration::from_secs(120);
+
+pub struct Directory {
+    path: PathBuf,
+}
+
+/// The right to open the store.
+pub struct Lock(File);
+
+pub enum Access {
+    Ours(Lock),
+    Theirs(Client),
+}
+
+/// Through the directory's descriptor, since a socket's path may have only 107 bytes.
+fn socket_path(directory: &File) -> PathBuf {
+    format!("/proc/self/fd/{}/control.sock", directory.as_raw_fd()).into()
+}
+
+impl Lock {
+    pub fn socket_path(&self) -> PathBuf {
+        socket_path(&self.0)
+    }
+}
+
+impl Directory {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn config_path(&self) -> PathBuf {
+        self.path.join("skink.toml")
+    }
+
+    pub fn config(&self) -> Result<Config> {
+        if self.config_path().try_exists().is_ok_and(|exists| !exists) {
+            return Err(self.no_store());
+        }
+        Config::load(&self.config_path())
+    }
+
+    fn no_store(&self) -> anyhow::Error {
+        let remedy = "give --dir, or make one with `skink serve`, `skink format` or `skink import`";
+        anyhow::anyhow!("there is no store in {}; {remedy}", self.path.display())
+    }
+
+    pub fn create(&self) -> Result<()> {
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.path);
+        let synced = created.and_then(|()| skink_drivers::file::sync_parent(&self.path).or(Ok(())));
+        synced.with_context(|| format!("cannot create {}", self.path.display()))
+    }
+
+    /// The lock, or else a connection to its holder if `accept` likes that one.
+    fn acquire(&self, accept: impl Fn(&Client) -> bool) -> Result<Access> {
+        let name = || self.path.display().to_string();
+        let directory = match File::open(&self.path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                return Err(self.no_store());
+            }
+            result => result.with_context(name)?,
+        };
+        let (started, mut told) = (Instant::now(), false);
+        while started.elapsed() < LOCK_WAIT {
+            match directory.try_lock() {
+                Ok(()) => return Ok(Access::Ours(Lock(directory))),
+                Err(TryLockError::Error(error)) => return Err(error).with_context(name),
+                Err(TryLockError::WouldBlock) => {}
+            }
+            if let Some(client) =
+                Client::connect(&socket_path(&directory)).with_context(name)?.filter(&accept)
+            {
+                return Ok(Access::Theirs(client));
+            }
+            if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut told, true) {
+                output::note(format_args!(
+                    "waiting for another skink to finish with {}",
+                    output::printable(&name())
+                ));
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        bail!("{} is in use by another skink; try again when it has finished", name())
+    }
+
+    pub fn access(&self) -> Result<Access> {
+        self.acquire(|_| true)
+    }
+
+    /// Waits for other commands to finish, but not for an appliance.
+    pub fn access_appliance(&self) -> Result<Access> {
+        self.acquire(|client| client.serving().is_some())
+    }
+
+    pub fn lock(&self) -> Result<Lock> {
+        match self.access_appliance()? {
+            Access::Ours(lock) => Ok(lock),
+            Access::Theirs(client) => bail!(
+                "the store in {} is in use by the appliance that is already running as process {}; stop that first",
+                self.path.display(),
+                client.process(),
+            ),
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The `skink` command.
+
+#![forbid(unsafe_code)]
+
+mod appliance;
+mod args;
+mod bench;
+mod calls;
+mod commands;
+mod config;
+mod devices;
+mod directory;
+mod output;
+mod socket;
+mod units;
+
+use std::process::ExitCode;
+
+use args::{Args, Command};
+use clap::Parser;
+use directory::Directory;
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .with_ansi(false)
+        .log_internal_errors(false)
+        .init();
+    match run(args) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading has seen enough.
+        Err(error) if error.downcast_ref::<output::Closed>().is_some() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("skink: {}", output::printable(&format!("{error:#}"))));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(args: Args) -> anyhow::Result<()> {
+    let directory = Directory::new(args.dir);
+    match args.command {
+        Command::Serve(args) => commands::serve::run(&directory, args),
+        Command::Format(args) => commands::format::run(&directory, args),
+        Command::Import(args) => commands::format::import(&directory, args),
+        Command::Volume(command) => commands::catalog::volume(&directory, command),
+        Command::Host(command) => commands::catalog::host(&directory, command),
+        Command::Read(args) => commands::data::read(&directory, args),
+        Command::Write(args) => commands::data::write(&directory, args),
+        Command::Status(listing) => commands::status::run(&directory, listing),
+        Command::Check(args) => commands::check::run(&directory, args),
+        Command::Bench(args) => bench::run(&directory, args),
+    }
+}

@@ -1,0 +1,74 @@
+//! How a command ended.
+
+use std::fmt;
+
+/// A completion's status field: the code, its type above it, and the Do Not Retry bit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Status(pub u16);
+
+const DO_NOT_RETRY: u16 = 1 << 14;
+
+macro_rules! statuses {
+    ($($name:ident = $value:expr, $text:literal;)*) => {
+        impl Status {
+            $(pub const $name: Self = Self($value);)*
+
+            fn text(self) -> &'static str {
+                $(if self.code() == Self::$name.code() { return $text; })*
+                "an unknown status"
+            }
+        }
+    };
+}
+
+statuses! {
+    SUCCESS = 0, "success";
+    INVALID_OPCODE = DO_NOT_RETRY | 0x01, "Invalid Command Opcode";
+    INVALID_FIELD = DO_NOT_RETRY | 0x02, "Invalid Field in Command";
+    INTERNAL_ERROR = 0x06, "Internal Error";
+    FUSED_FAILED = DO_NOT_RETRY | 0x09, "Command Aborted due to Failed Fused Command";
+    FUSED_MISSING = DO_NOT_RETRY | 0x0a, "Command Aborted due to Missing Fused Command";
+    INVALID_NAMESPACE = DO_NOT_RETRY | 0x0b, "Invalid Namespace or Format";
+    COMMAND_SEQUENCE_ERROR = DO_NOT_RETRY | 0x0c, "Command Sequence Error";
+    SGL_LENGTH_INVALID = DO_NOT_RETRY | 0x0f, "Data SGL Length Invalid";
+    SGL_TYPE_INVALID = DO_NOT_RETRY | 0x11, "SGL Descriptor Type Invalid";
+    SGL_OFFSET_INVALID = DO_NOT_RETRY | 0x16, "SGL Offset Invalid";
+    WRITE_PROTECTED = DO_NOT_RETRY | 0x20, "Namespace is Write Protected";
+    TRANSIENT_TRANSPORT_ERROR = 0x22, "Transient Transport Error";
+    LBA_OUT_OF_RANGE = DO_NOT_RETRY | 0x80, "LBA Out of Range";
+    CAPACITY_EXCEEDED = DO_NOT_RETRY | 0x81, "Capacity Exceeded";
+    ASYNC_EVENT_LIMIT = DO_NOT_RETRY | 0x105, "Asynchronous Event Request Limit Exceeded";
+    INVALID_LOG_PAGE = DO_NOT_RETRY | 0x109, "Invalid Log Page";
+    FEATURE_NOT_SAVEABLE = DO_NOT_RETRY | 0x10d, "Feature Identifier Not Saveable";
+    FEATURE_NOT_CHANGEABLE = DO_NOT_RETRY | 0x10e, "Feature Not Changeable";
+    CONNECT_INCOMPATIBLE_FORMAT = DO_NOT_RETRY | 0x180, "Connect Incompatible Format";
+    CONNECT_BUSY = 0x181, "Connect Controller Busy";
+    CONNECT_INVALID_PARAMETERS = DO_NOT_RETRY | 0x182, "Connect Invalid Parameters";
+    CONNECT_INVALID_HOST = DO_NOT_RETRY | 0x184, "Connect Invalid Host";
+    WRITE_FAULT = DO_NOT_RETRY | 0x280, "Write Fault";
+    UNRECOVERED_READ_ERROR = DO_NOT_RETRY | 0x281, "Unrecovered Read Error";
+    COMPARE_FAILURE = DO_NOT_RETRY | 0x285, "Compare Failure";
+}
+
+impl Status {
+    /// The code and its type, without the hints.
+    pub fn code(self) -> u16 {
+        self.0 & 0x7ff
+    }
+
+    pub fn ok(self) -> Result<(), Self> {
+        if self.code() == 0 { Ok(()) } else { Err(self) }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({:#x})", self.text(), self.code())
+    }
+}
+
+impl fmt::Debug for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,200 @@
+//! Parses a command into what it asks for, or the status that refuses it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use skink_dataplane::{
+    BLOCK_BYTES, Catalog, Grant, TRANSFER_BYTES_MAX, Volume, VolumeId, pages_for,
+};
+use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
+
+/// What data a command that is not I/O may bring.
+const CONTROL_BYTES_MAX: usize = 8192;
+
+/// The catalog, by namespace.
+pub(super) struct Namespaces {
+    pub catalog: Arc<Catalog>,
+    pub edition: u64,
+    /// Each namespace's position among the catalog's volumes.
+    positions: Vec<Option<u16>>,
+}
+
+impl Namespaces {
+    pub fn new(catalog: Arc<Catalog>, edition: u64) -> Self {
+        let mut positions = vec![None; Catalog::VOLUMES_MAX + 1];
+        for (volume, position) in catalog.volumes().iter().zip(0..) {
+            positions.get_mut(volume.nsid.0 as usize).map(|slot| slot.insert(position));
+        }
+        Self { catalog, edition, positions }
+    }
+
+    #[inline]
+    pub fn get(&self, nsid: u32, grant: &Grant) -> Option<&Volume> {
+        let position = (*self.positions.get(nsid as usize)?)?;
+        Some(&self.catalog.volumes()[usize::from(position)])
+            .filter(|volume| grant.covers(volume.id))
+    }
+
+    /// In rising order of namespace ID.
+    pub fn visible<'a>(&'a self, grant: &'a Grant) -> impl Iterator<Item = &'a Volume> {
+        (1..=Catalog::VOLUMES_MAX as u32).filter_map(|nsid| self.get(nsid, grant))
+    }
+}
+
+/// Bytes of a volume, and the size of the blocks in which the host counts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Span {
+    pub volume: VolumeId,
+    pub bytes: Range<u64>,
+    pub shift: u32,
+}
+
+impl Span {
+    /// `count` blocks from `first`, within this span of a whole volume.
+    pub fn part(&self, first: u64, count: u32) -> Result<Self, Status> {
+        let end =
+            first.checked_add(count.into()).filter(|&end| end <= self.bytes.end >> self.shift);
+        let end = end.ok_or(Status::LBA_OUT_OF_RANGE)?;
+        Ok(Self { bytes: first << self.shift..end << self.shift, ..*self })
+    }
+
+    fn len(&self) -> usize {
+        (self.bytes.end - self.bytes.start) as usize
+    }
+
+    /// The ends that may fall inside a 4 KiB block.
+    fn ragged_ends(&self) -> usize {
+        if 1 << self.shift < BLOCK_BYTES { 2 } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Action {
+    Read(Span),
+    Write(Span),
+    Compare(Span),
+    Zero(Span),
+    /// The span is the whole volume.
+    Deallocate(Span, usize),
+    Flush,
+    /// A hint, which needs no work.
+    Nothing,
+    /// An admin or Fabrics command.
+    Control,
+}
+
+/// A command that will be carried out.
+#[derive(Clone, Debug)]
+pub(super) struct Plan {
+    pub action: Action,
+    /// The data that the host will send.
+    pub incoming: usize,
+}
+
+impl Plan {
+    /// How far into its first page the incoming data starts.
+    pub fn skew(&self) -> usize {
+        match &self.action {
+            Action::Write(span) | Action::Compare(span) => {
+                (span.bytes.start % BLOCK_BYTES) as usize
+            }
+            _ => 0,
+        }
+    }
+
+    pub fn incoming_pages(&self) -> usize {
+        pages_for(&(self.skew() as u64..(self.skew() + self.incoming) as u64))
+    }
+
+    /// The most pages that it holds at once.
+    pub fn cost(&self) -> usize {
+        self.incoming_pages()
+            + match &self.action {
+                Action::Read(span) | Action::Compare(span) => pages_for(&span.bytes),
+                Action::Write(span) => span.ragged_ends(),
+                Action::Zero(span) => 2 * span.ragged_ends(),
+                Action::Deallocate(span, ranges) => 2 * span.ragged_ends() * ranges,
+                Action::Flush | Action::Nothing | Action::Control => 0,
+            }
+    }
+}
+
+/// The length of the command's data, after checking that its descriptor fits its capsule.
+fn data_length(command: &Command, in_capsule: usize) -> Result<usize, Status> {
+    let length = command.sgl.length.get() as usize;
+    match command.sgl.kind {
+        _ if length == 0 && in_capsule == 0 => Ok(0),
+        Sgl::TRANSPORT if in_capsule == 0 => Ok(length),
+        Sgl::IN_CAPSULE if !command.sends_data() => Err(Status::SGL_TYPE_INVALID),
+        Sgl::IN_CAPSULE if command.sgl.address.get() != 0 => Err(Status::SGL_OFFSET_INVALID),
+        Sgl::IN_CAPSULE if length == in_capsule => Ok(length),
+        Sgl::IN_CAPSULE => Err(Status::SGL_LENGTH_INVALID),
+        _ => Err(Status::SGL_TYPE_INVALID),
+    }
+}
+
+pub(super) fn control(command: &Command, in_capsule: usize) -> Result<Plan, Status> {
+    let length = data_length(command, in_capsule)?;
+    let incoming = if command.sends_data() { length } else { 0 };
+    if incoming > CONTROL_BYTES_MAX
+        || length > TRANSFER_BYTES_MAX
+        || command.flags & Command::FUSE_MASK != 0
+    {
+        return Err(Status::INVALID_FIELD);
+    }
+    Ok(Plan { action: Action::Control, incoming })
+}
+
+#[inline]
+pub(super) fn io(
+    command: &Command,
+    in_capsule: usize,
+    namespaces: &Namespaces,
+    grant: &Grant,
+) -> Result<Plan, Status> {
+    let whole = || {
+        let volume = namespaces.get(command.nsid.get(), grant).ok_or(Status::INVALID_NAMESPACE)?;
+        Ok::<_, Status>(Span {
+            volume: volume.id,
+            bytes: 0..volume.size,
+            shift: volume.block_size.shift(),
+        })
+    };
+    let blocks = || whole()?.part(command.first_block(), command.block_count());
+    let transfer = || {
+        let span = blocks()?;
+        if span.len() > TRANSFER_BYTES_MAX {
+            return Err(Status::INVALID_FIELD);
+        }
+        (data_length(command, in_capsule)? == span.len())
+            .then_some(span)
+            .ok_or(Status::SGL_LENGTH_INVALID)
+    };
+    let no_data = || if in_capsule == 0 { Ok(0) } else { Err(Status::SGL_LENGTH_INVALID) };
+    let (incoming, action) = match command.opcode {
+        nvm::READ => (0, Action::Read(transfer()?)),
+        nvm::WRITE => transfer().map(|span| (span.len(), Action::Write(span)))?,
+        nvm::COMPARE => transfer().map(|span| (span.len(), Action::Compare(span)))?,
+        nvm::WRITE_ZEROES => (no_data()?, Action::Zero(blocks()?)),
+        nvm::FLUSH if command.nsid == ALL_NAMESPACES => (no_data()?, Action::Flush),
+        nvm::FLUSH => whole().and(no_data()).map(|none| (none, Action::Flush))?,
+        nvm::DATASET_MANAGEMENT => {
+            let (span, ranges) = (whole()?, usize::from(command.cdw10.get() as u8) + 1);
+            // Linux sends a whole page however few ranges it has.
+            let length = data_length(command, in_capsule)?;
+            if !(ranges * size_of::<DsmRange>()..=CONTROL_BYTES_MAX).contains(&length) {
+                return Err(Status::SGL_LENGTH_INVALID);
+            }
+            let deallocate = command.cdw11.get() & nvm::DEALLOCATE != 0;
+            (length, if deallocate { Action::Deallocate(span, ranges) } else { Action::Nothing })
+        }
+        _ if command.fabrics_kind().is_some() => return control(command, in_capsule),
+        _ => return Err(Status::INVALID_OPCODE),
+    };
+    match (command.flags & Command::FUSE_MASK, &action) {
+        (0, _)
+        | (Command::FUSE_FIRST, Action::Compare(_))
+        | (Command::FUSE_SECOND, Action::Write(_)) => Ok(Plan { action, incoming }),
+        _ => Err(Status::INVALID_FIELD),
+    }
+}

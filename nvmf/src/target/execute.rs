@@ -1,0 +1,298 @@
+//! Takes a command from its arrival, through the store, to its answer.
+
+use std::sync::atomic::Ordering;
+
+use skink_dataplane::{BLOCK_BYTES, IoError, Request};
+use skink_drivers::CrcStream;
+use skink_drivers::nvme::{Command, DsmRange, Status, nvm};
+use zerocopy::FromBytes;
+
+use super::connection::{Connection, Env, Role, Stage};
+use super::decode::{Action, Plan, Span};
+use crate::wire::{self, Transfer};
+
+fn status_of(error: IoError) -> Status {
+    match error {
+        IoError::NoVolume => Status::INVALID_NAMESPACE,
+        IoError::OutOfRange => Status::LBA_OUT_OF_RANGE,
+        IoError::Full => Status::CAPACITY_EXCEEDED,
+        IoError::ReadOnly => Status::WRITE_FAULT,
+        IoError::Corrupt { .. } | IoError::Unreadable { .. } => Status::UNRECOVERED_READ_ERROR,
+        IoError::Mismatch => Status::COMPARE_FAILURE,
+        IoError::Stopped => Status::INTERNAL_ERROR,
+    }
+}
+
+/// The connection and the slot that a request belongs to.
+pub(super) fn owner(request: &Request) -> (usize, usize) {
+    ((request.token >> 16) as usize, usize::from(request.token as u16))
+}
+
+impl Connection {
+    /// A capsule's header has been parsed. Fused commands pair up by the order of these.
+    #[inline]
+    pub fn arrived(&mut self, env: &mut Env<'_, '_>, index: usize) {
+        let fuse = match self.role {
+            Role::Io(_) => self.slots[index].command.flags & Command::FUSE_MASK,
+            _ => 0,
+        };
+        if fuse != Command::FUSE_SECOND {
+            self.abandon_fuse(env);
+        }
+        match (fuse, self.fuse_first.take()) {
+            (Command::FUSE_FIRST, _) => return self.fuse_first = Some(index),
+            (Command::FUSE_SECOND, None) => self.refuse(index, Status::FUSED_MISSING),
+            (_, Some(first)) => {
+                (self.slots[first].partner, self.slots[index].partner) = (Some(index), Some(first));
+                self.check_pair(first, index);
+            }
+            _ => {}
+        }
+        // A pair gets its pages together, or each half could wait for the other's.
+        if self.members(index).any(|member| self.slots[member].stage == Stage::Waiting) {
+            self.waiting.push_back(index);
+            self.start_waiting(env);
+        }
+    }
+
+    fn members(&self, index: usize) -> impl Iterator<Item = usize> + use<> {
+        self.slots[index].partner.into_iter().chain([index])
+    }
+
+    /// Fails a command when its turn comes; its first reason stands.
+    fn refuse(&mut self, index: usize, status: Status) {
+        let slot = &mut self.slots[index];
+        slot.plan = slot.plan.clone().and(Err(status));
+        slot.pages.clear();
+    }
+
+    fn check_pair(&mut self, first: usize, second: usize) {
+        let status = match (&self.slots[first].plan, &self.slots[second].plan) {
+            (
+                Ok(Plan { action: Action::Compare(a), .. }),
+                Ok(Plan { action: Action::Write(b), .. }),
+            ) if a == b => return,
+            (Ok(_), Ok(_)) => Status::INVALID_FIELD,
+            _ => Status::FUSED_FAILED,
+        };
+        self.refuse(first, status);
+        self.refuse(second, status);
+    }
+
+    /// Answers a first half that no second half followed.
+    #[inline]
+    pub fn abandon_fuse(&mut self, env: &mut Env<'_, '_>) {
+        if let Some(first) = self.fuse_first.take() {
+            let status = self.slots[first].plan.as_ref().err().copied();
+            self.answer(env, first, status.unwrap_or(Status::FUSED_MISSING), 0);
+        }
+    }
+
+    /// Starts the waiting commands that the budget allows. Returns whether there were any.
+    #[inline]
+    pub fn start_waiting(&mut self, env: &mut Env<'_, '_>) -> bool {
+        let before = self.waiting.len();
+        while let Some(&index) = self.waiting.front() {
+            let cost = |member: usize| match &self.slots[member] {
+                slot if slot.stage == Stage::Waiting => slot.plan.as_ref().map_or(0, Plan::cost),
+                _ => 0,
+            };
+            let (pages, busy) = (
+                self.members(index).map(cost).sum(),
+                self.in_store + self.receiving + self.outbound.pages() > 0,
+            );
+            if !env.shared.budget.grant(pages, &mut self.held, busy) {
+                break;
+            }
+            self.waiting.pop_front();
+            for member in self.members(index) {
+                if self.slots[member].stage == Stage::Waiting {
+                    self.start(env, member);
+                }
+            }
+        }
+        self.waiting.len() != before
+    }
+
+    #[inline]
+    fn start(&mut self, env: &mut Env<'_, '_>, index: usize) {
+        let slot = &mut self.slots[index];
+        let (cost, incoming) =
+            slot.plan.as_ref().map_or((0, 0), |plan| (plan.cost(), plan.incoming));
+        slot.credit = cost;
+        if incoming == 0 {
+            return self.ready(env, index);
+        }
+        slot.solicited = true;
+        let transfer = Transfer::new(slot.command.cid, index as u16, 0, incoming);
+        self.framing.encode(&mut self.outbound.bytes, wire::R2T, 0, &transfer, 0);
+        self.prepare_to_receive(env, index);
+    }
+
+    /// A command has its pages and its data.
+    #[inline]
+    pub fn ready(&mut self, env: &mut Env<'_, '_>, index: usize) {
+        self.slots[index].stage = Stage::Ready;
+        if self.slots[index].corrupt {
+            self.refuse(index, Status::TRANSIENT_TRANSPORT_ERROR);
+        }
+        match self.slots[index].partner {
+            None if self.fuse_first == Some(index) => {}
+            None => self.run(env, index),
+            Some(partner) if self.slots[partner].stage == Stage::Ready => {
+                let is_first =
+                    self.slots[index].command.flags & Command::FUSE_MASK == Command::FUSE_FIRST;
+                let (first, second) = if is_first { (index, partner) } else { (partner, index) };
+                self.run_pair(env, first, second);
+            }
+            Some(_) => {}
+        }
+    }
+
+    pub fn request(&mut self, env: &mut Env<'_, '_>, index: usize) -> Box<Request> {
+        self.slots[index].stage = Stage::InStore;
+        self.in_store += 1;
+        env.port.request((self.key as u64) << 16 | index as u64)
+    }
+
+    /// A request for a command that changes data.
+    #[inline]
+    fn commit_request(&mut self, env: &mut Env<'_, '_>, index: usize) -> Box<Request> {
+        let mut request = self.request(env, index);
+        let command = &self.slots[index].command;
+        request.durable = command.opcode != nvm::DATASET_MANAGEMENT
+            && command.cdw12.get() & nvm::FUA != 0
+            || self
+                .controller()
+                .is_some_and(|controller| controller.write_through.load(Ordering::Relaxed));
+        request
+    }
+
+    #[inline]
+    fn run(&mut self, env: &mut Env<'_, '_>, index: usize) {
+        let action = match &self.slots[index].plan {
+            Ok(plan) => plan.action.clone(),
+            &Err(status) => return self.answer(env, index, status, 0),
+        };
+        match action {
+            Action::Read(span) | Action::Compare(span) => {
+                let request = self.request(env, index);
+                env.port.read(request, span.volume, span.bytes);
+            }
+            Action::Write(span) => {
+                let mut request = self.commit_request(env, index);
+                request.write(span.volume, span.bytes, self.slots[index].pages.drain(..));
+                env.port.commit(request);
+            }
+            Action::Zero(span) => {
+                let mut request = self.commit_request(env, index);
+                env.port.zero(&mut request, span.volume, span.bytes);
+                env.port.commit(request);
+            }
+            Action::Deallocate(volume, ranges) => self.deallocate(env, index, &volume, ranges),
+            Action::Flush => self.flush(env, index),
+            Action::Nothing => self.answer(env, index, Status::SUCCESS, 0),
+            Action::Control => self.run_control(env, index),
+        }
+    }
+
+    pub fn flush(&mut self, env: &mut Env<'_, '_>, index: usize) {
+        let mut request = self.request(env, index);
+        request.durable = true;
+        env.port.commit(request);
+    }
+
+    fn deallocate(&mut self, env: &mut Env<'_, '_>, index: usize, volume: &Span, count: usize) {
+        let page = self.slots[index].pages.swap_remove(0);
+        let (ranges, _) =
+            <[DsmRange]>::ref_from_prefix_with_elems(&page[..], count).expect("256 fit in a page");
+        let spans =
+            || ranges.iter().map(|range| volume.part(range.first.get(), range.blocks.get()));
+        if let Some(status) = spans().find_map(Result::err) {
+            return self.answer(env, index, status, 0);
+        }
+        // Zeroing part of a block is a write. A full store must still discard, so it skips those.
+        let store = env.port.store();
+        let nearly_full = store.used() + 2 * count as u64 * BLOCK_BYTES > store.capacity();
+        let mut request = self.commit_request(env, index);
+        for Span { mut bytes, .. } in spans().flatten() {
+            if nearly_full {
+                bytes = bytes.start.next_multiple_of(BLOCK_BYTES)
+                    ..bytes.end / BLOCK_BYTES * BLOCK_BYTES;
+            }
+            env.port.zero(&mut request, volume.volume, bytes);
+        }
+        env.port.commit(request);
+    }
+
+    fn run_pair(&mut self, env: &mut Env<'_, '_>, first: usize, second: usize) {
+        self.check_pair(first, second);
+        let Ok(Plan { action: Action::Write(span), .. }) = self.slots[second].plan.clone() else {
+            return [first, second].into_iter().for_each(|index| self.run(env, index));
+        };
+        self.slots[first].stage = Stage::InStore;
+        let mut request = self.commit_request(env, second);
+        request.expect(span.volume, span.bytes.clone(), self.slots[first].pages.drain(..));
+        request.write(span.volume, span.bytes, self.slots[second].pages.drain(..));
+        env.port.commit(request);
+    }
+
+    /// The store has finished a command.
+    #[inline]
+    pub fn complete(&mut self, env: &mut Env<'_, '_>, index: usize, request: &mut Request) {
+        self.in_store -= 1;
+        if self.closed {
+            return self.members(index).for_each(|member| self.free(env, member));
+        }
+        let status = request.result().err().map_or(Status::SUCCESS, status_of);
+        if let Some(first) = self.slots[index].partner {
+            let statuses = match status {
+                Status::COMPARE_FAILURE | Status::UNRECOVERED_READ_ERROR => {
+                    [status, Status::FUSED_FAILED]
+                }
+                Status::SUCCESS => [status; 2],
+                _ => [Status::FUSED_FAILED, status],
+            };
+            self.answer(env, first, statuses[0], 0);
+            return self.answer(env, index, statuses[1], 0);
+        }
+        let slot = &self.slots[index];
+        match slot.plan.as_ref().map(|plan| &plan.action) {
+            Ok(Action::Read(span)) if status == Status::SUCCESS => {
+                let length = (span.bytes.end - span.bytes.start) as usize;
+                self.answer_read(env, index, length, request);
+            }
+            Ok(Action::Compare(_)) if status == Status::SUCCESS => {
+                let same = request
+                    .data()
+                    .zip(&slot.pages)
+                    .all(|((found, part), given)| found[part.clone()] == given[part]);
+                self.answer(env, index, if same { status } else { Status::COMPARE_FAILURE }, 0);
+            }
+            Ok(Action::Control) => self.finish_shutdown(env, index, status),
+            _ => self.answer(env, index, status, 0),
+        }
+    }
+
+    #[inline]
+    fn answer_read(
+        &mut self,
+        env: &mut Env<'_, '_>,
+        index: usize,
+        length: usize,
+        request: &mut Request,
+    ) {
+        self.start_data(index, length);
+        let digest = self.framing.data_digest.then(|| {
+            let mut crc = CrcStream::default();
+            request.data().for_each(|(page, part)| _ = crc.add(&page[part]));
+            crc.finish()
+        });
+        // The pages keep their part of the budget until they have been sent.
+        for (page, part) in request.take_data() {
+            self.outbound.push_page(page, part);
+            self.slots[index].credit -= 1;
+        }
+        self.finish_data(env, index, digest);
+    }
+}

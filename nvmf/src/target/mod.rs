@@ -1,0 +1,37 @@
+//! The NVMe/TCP target: one subsystem that exports a store's volumes, and its discovery service.
+//!
+//! Each connection is one queue, and lives on one core. I/O takes no lock; the few things that a
+//! controller's queues share are in [`controller`], which only admin work and errors touch.
+
+mod admin;
+mod budget;
+mod connect;
+mod connection;
+mod controller;
+mod decode;
+mod execute;
+mod features;
+mod identify;
+mod logs;
+mod outbound;
+mod poller;
+mod receive;
+mod subsystem;
+
+use std::time::Duration;
+
+pub use poller::Target;
+pub use subsystem::{HostStatus, Subsystem};
+
+/// The most connections at once. Further ones are closed as they arrive.
+pub const CONNECTIONS_MAX: usize = 1024;
+/// The most I/O queues on one controller.
+pub const IO_QUEUES_MAX: u16 = 128;
+/// The most entries in one queue.
+pub const QUEUE_ENTRIES_MAX: u16 = 1024;
+/// The most data that a command may carry in its capsule.
+pub const IN_CAPSULE_BYTES: usize = 16 << 10;
+/// How long a host may take to connect, to send what it owes, or to take what it asked for.
+pub const STALL_LIMIT: Duration = Duration::from_secs(15);
+/// The same, for a host that holds buffers while others wait for them.
+pub const STALL_LIMIT_UNDER_PRESSURE: Duration = Duration::from_secs(1);

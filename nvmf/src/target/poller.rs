@@ -1,0 +1,252 @@
+//! One core's share of the target: its connections and, on the first core, the listener.
+
+use std::io;
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use skink_dataplane::{CoreId, Frontend, Port, Tick};
+use slab::Slab;
+use socket2::{SockRef, TcpKeepalive};
+
+use super::CONNECTIONS_MAX;
+use super::budget::Budget;
+use super::connection::{Connection, Env, Role, Shared};
+use super::decode::Namespaces;
+use super::execute::owner;
+use super::subsystem::Subsystem;
+
+const LISTENER: u64 = u64::MAX;
+const TICK: Duration = Duration::from_millis(100);
+const ACCEPTS_PER_POLL: usize = 8;
+
+/// The front end that serves a subsystem on one core.
+pub struct Target {
+    shared: Shared,
+    epoll: Epoll,
+    /// One for every socket, so that a single wait reports all that have closed.
+    events: Vec<EpollEvent>,
+    listener: Option<TcpListener>,
+    acceptable: bool,
+    next_core: usize,
+    connections: Slab<Connection>,
+    /// The connections that may have work without a further event.
+    listed: Vec<usize>,
+    answered: u64,
+    last_tick: Tick,
+}
+
+impl Target {
+    /// One target for each of the store's cores, in order. They share out `listener`'s connections.
+    pub fn for_cores(subsystem: &Arc<Subsystem>, listener: TcpListener) -> io::Result<Vec<Self>> {
+        listener.set_nonblocking(true)?;
+        let mut listener = Some(listener);
+        subsystem.cores.iter().map(|_| Self::new(subsystem, listener.take())).collect()
+    }
+
+    fn new(subsystem: &Arc<Subsystem>, listener: Option<TcpListener>) -> io::Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        if let Some(listener) = &listener {
+            epoll.add(
+                listener,
+                EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, LISTENER),
+            )?;
+        }
+        let (store, edition) = (&subsystem.store, subsystem.store.catalog_edition());
+        Ok(Self {
+            shared: Shared {
+                subsystem: subsystem.clone(),
+                budget: Budget::new(store.settings().port_pages),
+                namespaces: Arc::new(Namespaces::new(store.catalog(), edition)),
+            },
+            epoll,
+            events: vec![EpollEvent::empty(); CONNECTIONS_MAX + 1],
+            listener,
+            acceptable: false,
+            next_core: 0,
+            connections: Slab::new(),
+            listed: Vec::new(),
+            answered: 0,
+            last_tick: Tick::default(),
+        })
+    }
+
+    fn accept(&mut self) {
+        let (Some(listener), subsystem) = (&self.listener, &self.shared.subsystem) else { return };
+        for _ in 0..ACCEPTS_PER_POLL {
+            // After a failure, such as running out of descriptors, the next tick tries again.
+            let Ok((stream, peer)) = listener.accept() else { return self.acceptable = false };
+            if subsystem.connections.load(Ordering::Relaxed) >= CONNECTIONS_MAX {
+                tracing::warn!(
+                    "{peer}: refused, as there are {CONNECTIONS_MAX} connections already"
+                );
+                continue;
+            }
+            subsystem.connections.fetch_add(1, Ordering::Relaxed);
+            // A host connects its queues one after another, so taking turns spreads them.
+            self.next_core = (self.next_core + 1) % subsystem.cores.len();
+            subsystem.cores[self.next_core].arrivals.push(stream).expect("it holds the limit");
+            subsystem.store.wake(CoreId(self.next_core));
+        }
+    }
+
+    fn welcome(&mut self, stream: TcpStream, now: Tick) -> io::Result<()> {
+        stream.set_nonblocking(true)?;
+        stream.set_nodelay(true)?;
+        // For a host that vanishes having asked for no keep-alive timer.
+        let probes = TcpKeepalive::new()
+            .with_time(Duration::from_secs(30))
+            .with_interval(Duration::from_secs(5));
+        SockRef::from(&stream).set_tcp_keepalive(&probes.with_retries(4))?;
+        let (peer, entry) = (stream.peer_addr()?, self.connections.vacant_entry());
+        let flags = EpollFlags::EPOLLIN
+            | EpollFlags::EPOLLOUT
+            | EpollFlags::EPOLLRDHUP
+            | EpollFlags::EPOLLET;
+        self.epoll.add(&stream, EpollEvent::new(flags, entry.key() as u64))?;
+        let key = entry.key();
+        entry.insert(Connection::new(key, stream, peer, now));
+        Ok(())
+    }
+
+    fn gather_events(&mut self, port: &mut Port<'_>) -> bool {
+        let count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO).unwrap_or(0);
+        let env = &mut Env { shared: &mut self.shared, port };
+        for event in &self.events[..count] {
+            let Some(connection) = self.connections.get_mut(event.data() as usize) else {
+                self.acceptable = true;
+                continue;
+            };
+            // What the host sent before it hung up is dropped: it has given those commands up.
+            if event
+                .events()
+                .intersects(EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR)
+            {
+                connection.close(env);
+            }
+            connection.readable |= event.events().contains(EpollFlags::EPOLLIN);
+            connection.writable |= event.events().contains(EpollFlags::EPOLLOUT);
+            list(&mut self.listed, connection);
+        }
+        count > 0
+    }
+
+    fn visit_all(
+        &mut self,
+        port: &mut Port<'_>,
+        mut visit: impl FnMut(&mut Connection, &mut Env<'_, '_>),
+    ) {
+        let env = &mut Env { shared: &mut self.shared, port };
+        for (_, connection) in &mut self.connections {
+            visit(connection, env);
+            list(&mut self.listed, connection);
+        }
+    }
+
+    /// What is rare: new connections, a changed catalog, and the clocks.
+    fn housekeep(&mut self, port: &mut Port<'_>) -> bool {
+        let mut busy = self.acceptable;
+        if self.acceptable {
+            self.accept();
+        }
+        while !self.shared.subsystem.cores[port.core().0].arrivals.is_empty()
+            && let Some(stream) = self.shared.subsystem.cores[port.core().0].arrivals.pop()
+        {
+            if self.welcome(stream, port.now()).is_err() {
+                self.shared.subsystem.connections.fetch_sub(1, Ordering::Relaxed);
+            }
+            busy = true;
+        }
+        let edition = port.store().catalog_edition();
+        if edition != self.shared.namespaces.edition {
+            let new = Arc::new(Namespaces::new(port.store().catalog(), edition));
+            let old = std::mem::replace(&mut self.shared.namespaces, new);
+            self.visit_all(port, |connection, env| connection.adopt(env, &old));
+        }
+        if port.now().since(self.last_tick) >= TICK {
+            let since = std::mem::replace(&mut self.last_tick, port.now());
+            let pressure = std::mem::take(&mut self.shared.budget.starved);
+            self.visit_all(port, |connection, env| connection.tick(env, since, pressure));
+            self.accept();
+        }
+        busy
+    }
+}
+
+#[inline]
+fn list(listed: &mut Vec<usize>, connection: &mut Connection) {
+    if !std::mem::replace(&mut connection.listed, true) {
+        listed.push(connection.key);
+    }
+}
+
+fn close_if_orphaned(connection: &mut Connection, env: &mut Env<'_, '_>) {
+    if matches!(&connection.role, Role::Io(controller) if !controller.is_io_open()) {
+        connection.close(env);
+    }
+}
+
+impl Frontend for Target {
+    #[inline]
+    fn receive(&mut self, port: &mut Port<'_>) -> bool {
+        let roll_call = self.shared.subsystem.roll_call.load(Ordering::Acquire);
+        let mut busy = self.gather_events(port) | self.housekeep(port);
+        if roll_call != self.answered {
+            self.visit_all(port, close_if_orphaned);
+            self.answered = roll_call;
+            self.shared.subsystem.cores[port.core().0].answered.store(roll_call, Ordering::Release);
+        }
+        let env = &mut Env { shared: &mut self.shared, port };
+        for &key in &self.listed {
+            let connection = &mut self.connections[key];
+            close_if_orphaned(connection, env);
+            if connection.closed {
+                continue;
+            }
+            busy |= connection.start_waiting(env) | connection.receive(env);
+            if !matches!(connection.role, Role::Io(_)) && !connection.closed {
+                connection.poll_joining(env);
+                connection.post_events(env);
+                busy |= matches!(connection.role, Role::Joining(_));
+            }
+        }
+        busy
+    }
+
+    #[inline]
+    fn respond(&mut self, port: &mut Port<'_>) -> bool {
+        let env = &mut Env { shared: &mut self.shared, port };
+        let mut busy = false;
+        while let Some(mut request) = env.port.completion() {
+            let (key, slot) = owner(&request);
+            let connection = &mut self.connections[key];
+            connection.complete(env, slot, &mut request);
+            list(&mut self.listed, connection);
+            env.port.recycle(request);
+            busy = true;
+        }
+        self.listed.retain(|&key| {
+            let connection = &mut self.connections[key];
+            busy |= connection.send(env);
+            if connection.closed && connection.in_store == 0 {
+                self.connections.remove(key).leave(env);
+                return false;
+            }
+            connection.listed = !connection.closed
+                && (connection.readable
+                    || connection.receiver.is_paused()
+                    || !connection.waiting.is_empty()
+                    || connection.writable && !connection.outbound.is_empty()
+                    || matches!(connection.role, Role::Joining(_)));
+            connection.listed
+        });
+        busy
+    }
+
+    fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.epoll.0.as_fd())
+    }
+}
