@@ -22,6 +22,8 @@ use directory::Directory;
 
 fn main() -> ExitCode {
     let args = Args::parse();
+    // A limit on file size should fail the write, not end the process.
+    let _ = nix::sys::signal::SigSet::from(nix::sys::signal::Signal::SIGXFSZ).thread_block();
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_target(false)

@@ -52,6 +52,7 @@ impl Outside {
             return self.finish_closing(port, log) || progress;
         }
         while self.transfers.len() < TRANSFERS_MAX
+            && log.has_started(port.cx)
             && self.closing.is_none()
             && !port.store().inbox.is_empty()
             && let Some(call) = port.store().inbox.pop()

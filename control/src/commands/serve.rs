@@ -69,6 +69,8 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     )?;
     let service =
         Service { handle: Handle::new(store.clone()), target: Some((serving.clone(), subsystem)) };
+    // The first answer comes when recovery is durable.
+    service.handle.status().wait()?;
     let server = Server::start(&lock, service)?;
     if !serving.listen.ip().is_loopback() && !allow_any_host && store.catalog().hosts().is_empty() {
         output::note(

@@ -34,6 +34,10 @@ enum Phase {
 #[derive(Clone, Copy)]
 pub(super) struct Promise(u64);
 
+impl Promise {
+    pub const FIRST: Self = Self(1);
+}
+
 pub(super) struct Checkpointer {
     phase: Phase,
     wanted: bool,
@@ -104,7 +108,7 @@ impl Checkpointer {
     /// Nothing may be appended before this opening's first root, since only that makes its records
     /// count; nor while replay would be far longer than promised.
     pub fn holds_back_writers(&self, parts: &Parts) -> bool {
-        self.finished == 0
+        !self.has_kept(Promise::FIRST)
             || parts.sweeper.owes(self.sweep_tolerance())
             || parts.journal.is_congested()
             || !self.is_idle() && self.replay_blocks(parts) > 3 * self.interval_blocks

@@ -126,6 +126,11 @@ impl Log {
         self.closing.get_or_insert(None);
     }
 
+    /// Whether what recovery found is in a checkpoint, or never will be.
+    pub fn has_started(&self, cx: &Context) -> bool {
+        self.checkpointer.has_kept(Promise::FIRST) || cx.store.read_only().is_some()
+    }
+
     pub fn is_closed(&self, cx: &Context) -> bool {
         self.closing.is_some_and(|last| {
             cx.store.read_only().is_some()

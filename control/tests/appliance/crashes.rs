@@ -1,0 +1,167 @@
+//! `kill -9`, a full store and a failing device, under load.
+
+use std::time::Duration;
+
+use skink_drivers::nvme::{Command, Status, log, nvm};
+
+use crate::harness::{Appliance, Host, MIB, Site, status};
+
+/// Each is written whole, by one command, and never by two at once.
+const CELLS: usize = 3000;
+const CELL_BLOCKS: u64 = 7;
+const CELL_BYTES: usize = CELL_BLOCKS as usize * 4096;
+
+fn contents(cell: usize, stamp: u32) -> Vec<u8> {
+    [stamp, if stamp == 0 { 0 } else { cell as u32 }]
+        .map(u32::to_le_bytes)
+        .as_flattened()
+        .repeat(CELL_BYTES / 8)
+}
+
+/// What each cell holds, and what a write in flight may have made it.
+struct Cells(Vec<(u32, Option<u32>)>);
+
+impl Cells {
+    fn churn(&mut self, host: &mut Host, rng: &mut fastrand::Rng, commands: usize) {
+        let mut issued = 0;
+        while issued < commands {
+            let cell = rng.usize(..CELLS);
+            if self.0[cell].1.is_none() && host.queue.in_flight() < 64 {
+                let stamp = if rng.u8(..16) == 0 { 0 } else { rng.u32(1..) };
+                let (opcode, data) = if stamp == 0 {
+                    (nvm::WRITE_ZEROES, Vec::new())
+                } else {
+                    (nvm::WRITE, contents(cell, stamp))
+                };
+                host.queue.submit(
+                    cell as u64,
+                    host.command(opcode, cell as u64 * CELL_BLOCKS, CELL_BYTES),
+                    &data,
+                    0,
+                );
+                (self.0[cell].1, issued) = (Some(stamp), issued + 1);
+            } else {
+                host.queue.wait();
+            }
+            let acknowledge = |answer: skink_nvmf::host::Answer<'_>| {
+                assert_eq!(answer.status, Status::SUCCESS);
+                let (held, pending) = &mut self.0[answer.token as usize];
+                *held = pending.take().unwrap();
+            };
+            host.queue.poll(acknowledge).unwrap();
+        }
+    }
+
+    fn verify(&mut self, host: &mut Host) {
+        for (group, cells) in self.0.chunks_mut(30).enumerate() {
+            let data = host.read(group as u64 * 30 * CELL_BLOCKS, 30 * CELL_BYTES);
+            for ((found, (held, pending)), cell) in
+                data.chunks(CELL_BYTES).zip(cells).zip(group * 30..)
+            {
+                let stamp = [Some(*held), pending.take()]
+                    .into_iter()
+                    .flatten()
+                    .find(|&stamp| found == contents(cell, stamp));
+                *held = stamp.unwrap_or_else(|| {
+                    panic!("cell {cell} lost an acknowledged write, or holds part of one")
+                });
+            }
+        }
+    }
+}
+
+#[test]
+fn kills_lose_no_acknowledged_write_while_the_log_wraps() {
+    let kills = std::env::var("SKINK_KILLS").map_or(30, |count| count.parse().unwrap());
+    let (site, mut rng) = (Site::new(), fastrand::Rng::new());
+    site.ok("volume resize v --size 128M");
+    let mut cells = Cells(vec![(0, None); CELLS]);
+    let first_cpu = format!("--cores {}", skink_dataplane::available_cpus()[0]);
+    for _ in 0..kills {
+        if rng.u8(..4) == 0 {
+            let mut starting = site
+                .command("serve --listen 127.0.0.1:0")
+                .stdout(std::process::Stdio::null())
+                .spawn()
+                .unwrap();
+            std::thread::sleep(Duration::from_millis(rng.u64(..150)));
+            starting.kill().unwrap();
+            starting.wait().unwrap();
+        }
+        let appliance = site.serve(if rng.bool() { &first_cpu } else { "" });
+        let mut host = appliance.host();
+        cells.verify(&mut host);
+        let commands = rng.usize(1000..4000);
+        cells.churn(&mut host, &mut rng, commands);
+        drop(appliance);
+    }
+    cells.verify(&mut site.serve("").host());
+    site.ok("check");
+    let lifetime = &site.json("status")["lifetime"];
+    assert!(
+        lifetime["device_blocks_written"].as_u64().unwrap() > 3 * 128 * 256
+            && lifetime["blocks_moved"] != 0
+    );
+}
+
+#[test]
+fn a_full_store_says_so_and_recovers_by_discard() {
+    let site = Site::new();
+    site.ok("volume resize v --size 1G");
+    let appliance = site.serve("");
+    let mut host = appliance.host();
+    let refused = (0..128)
+        .find(|mebibyte| host.send(nvm::WRITE, mebibyte * 256, &vec![1; MIB]) != Status::SUCCESS)
+        .unwrap();
+    assert!(refused * 5 >= 128 * 4 - 5);
+    assert_eq!(host.send(nvm::WRITE, refused * 256, &vec![1; MIB]), Status::CAPACITY_EXCEEDED);
+    drop(appliance);
+    let appliance = site.serve("");
+    let mut host = appliance.host();
+    assert_eq!(host.read(refused * 256 - 1, 8192), [[1; 4096], [0; 4096]].concat());
+    assert_eq!(host.discard(&[(0, 256 * 50)]), Status::SUCCESS);
+    (0..50).for_each(|mebibyte| host.write((200 + mebibyte) * 256, &vec![2; MIB]));
+}
+
+#[test]
+fn a_failed_write_turns_the_store_read_only_and_says_why() {
+    let site = Site::new();
+    let appliance = site.serve("");
+    let mut host = appliance.host();
+    host.write(0, &[1; 4096]);
+    // From now on the kernel fails every write past the first block of the file.
+    let limit = std::process::Command::new("prlimit")
+        .args(["--fsize=4096", "--pid", &appliance.process.id().to_string()])
+        .status();
+    assert!(limit.unwrap().success());
+    assert_eq!(host.send(nvm::WRITE, 1, &[2; 4096]), Status::WRITE_FAULT);
+    assert_eq!(
+        status(host.queue.run(Command::new(nvm::FLUSH, 1, [0; 3]), &[], 0)),
+        Status::WRITE_FAULT
+    );
+    assert_eq!(host.read(0, 8192), [[1; 4096], [0; 4096]].concat());
+    assert_eq!(host.session.log_page(log::HEALTH, 0, 512).unwrap()[0], 1 << 3);
+    assert!(site.json("status")["read_only"].as_str().unwrap().contains("a.img failed a write"));
+    site.fails("volume create w --size 1M", 1, "read-only");
+    assert_eq!(Appliance::terminate(appliance), Some(1));
+    site.serve("").host().write(1, &[2; 4096]);
+}
+
+#[test]
+fn a_dead_connection_cannot_overwrite_its_retry() {
+    let site = Site::new();
+    let appliance = site.serve("");
+    let options = appliance.options();
+    for round in 1..=40 {
+        let mut doomed = Host::connect(&options);
+        for token in 0..120 {
+            doomed.queue.submit(token, doomed.command(nvm::WRITE, 0, 16384), &[0xdd; 16384], 0);
+        }
+        doomed.queue.poll(|_| {}).unwrap();
+        drop(doomed);
+        let mut host = Host::connect(&options);
+        host.write(0, &[round; 16384]);
+        std::thread::sleep(Duration::from_millis(5));
+        assert_eq!(host.read(0, 16384), [round; 16384]);
+    }
+}

@@ -1,0 +1,221 @@
+//! A store in a temporary directory, the appliance on it, and a host.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Child, Command as Process, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use skink_drivers::nvme::{Command, Status, nvm};
+use skink_nvmf::host::{HostError, Options, Queue, Session};
+
+pub const MIB: usize = 1 << 20;
+
+pub struct Site(tempfile::TempDir);
+
+impl Site {
+    pub fn empty() -> Self {
+        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+    }
+
+    /// One link of the least size, and the 64 MiB volume `v`.
+    pub fn new() -> Self {
+        let site = Self::empty();
+        site.ok("format --link a.img:128M --ram-cache 1M");
+        site.ok("volume create v --size 64M");
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, words: &str) -> Process {
+        let mut command = Process::new(env!("CARGO_BIN_EXE_skink"));
+        command.current_dir(self.0.path()).env_remove("SKINK_DIR").args(words.split_whitespace());
+        command
+    }
+
+    pub fn run(&self, words: &str, input: &[u8]) -> Output {
+        let mut command = self.command(words);
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let _ = child.stdin.take().unwrap().write_all(input);
+        child.wait_with_output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn feed(&self, words: &str, input: &[u8]) -> Vec<u8> {
+        let output = self.run(words, input);
+        assert!(output.status.success(), "{words}: {}", String::from_utf8_lossy(&output.stderr));
+        output.stdout
+    }
+
+    #[track_caller]
+    pub fn ok(&self, words: &str) -> Vec<u8> {
+        self.feed(words, &[])
+    }
+
+    #[track_caller]
+    pub fn json(&self, words: &str) -> serde_json::Value {
+        serde_json::from_slice(&self.ok(&format!("{words} --json"))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(&self, words: &str, code: i32, saying: &str) {
+        let output = self.run(words, &[]);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(code), "{words}: {message}");
+        assert!(message.contains(saying), "{words}: {message}");
+    }
+
+    pub fn serve(&self, options: &str) -> Appliance {
+        let listen = if options.contains("--listen") { "" } else { "--listen 127.0.0.1:0" };
+        Appliance::start(self.command(&format!("serve {listen} {options}")))
+    }
+
+    /// Flips a bit of the one block of `file` that is filled with `byte`.
+    pub fn rot(&self, file: &str, byte: u8) {
+        use std::os::unix::fs::FileExt;
+        let block = std::fs::read(self.path(file))
+            .unwrap()
+            .chunks(4096)
+            .position(|block| block == [byte; 4096]);
+        let file = std::fs::File::options().write(true).open(self.path(file)).unwrap();
+        file.write_all_at(&[byte ^ 1], block.unwrap() as u64 * 4096 + 100).unwrap();
+        file.sync_all().unwrap();
+    }
+}
+
+pub struct Appliance {
+    pub process: Child,
+    pub address: SocketAddr,
+    pub connect_line: String,
+}
+
+impl Appliance {
+    pub fn start(mut command: Process) -> Self {
+        let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let ready = lines.next().expect("the appliance did not start");
+        let address = ready.strip_prefix("listening on ").unwrap().parse().unwrap();
+        Self { process, address, connect_line: lines.next().unwrap() }
+    }
+
+    pub fn options(&self) -> Options {
+        Options::new(self.address)
+    }
+
+    pub fn host(&self) -> Host {
+        Host::connect(&self.options())
+    }
+
+    /// Returns the exit status.
+    pub fn terminate(mut self) -> Option<i32> {
+        kill(Pid::from_raw(self.process.id() as i32), Signal::SIGTERM).unwrap();
+        self.process.wait().unwrap().code()
+    }
+}
+
+impl Drop for Appliance {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+pub struct Host {
+    pub session: Session,
+    pub queue: Queue,
+    pub nsid: u32,
+    pub shift: u32,
+}
+
+pub fn status<T>(result: Result<T, HostError>) -> Status {
+    match result {
+        Ok(_) => Status::SUCCESS,
+        Err(HostError::Refused(status)) => status,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+impl Host {
+    pub fn connect(options: &Options) -> Self {
+        let mut session = Session::connect(options).unwrap();
+        Self { queue: session.io_queue(128).unwrap(), session, nsid: 1, shift: 12 }
+    }
+
+    pub fn command(&self, opcode: u8, block: u64, bytes: usize) -> Command {
+        Command::on_blocks(opcode, self.nsid, block, (bytes >> self.shift) as u32)
+    }
+
+    pub fn send(&mut self, opcode: u8, block: u64, data: &[u8]) -> Status {
+        status(self.queue.run(self.command(opcode, block, data.len()), data, 0))
+    }
+
+    #[track_caller]
+    pub fn write(&mut self, block: u64, data: &[u8]) {
+        assert_eq!(self.send(nvm::WRITE, block, data), Status::SUCCESS);
+    }
+
+    pub fn try_read(&mut self, block: u64, bytes: usize) -> Result<Vec<u8>, HostError> {
+        self.queue.run(self.command(nvm::READ, block, bytes), &[], bytes).map(|(_, data)| data)
+    }
+
+    #[track_caller]
+    pub fn read(&mut self, block: u64, bytes: usize) -> Vec<u8> {
+        self.try_read(block, bytes).unwrap()
+    }
+
+    pub fn discard(&mut self, ranges: &[(u64, u32)]) -> Status {
+        let range = |&(first, count): &(u64, u32)| {
+            [&[0; 4][..], &count.to_le_bytes(), &first.to_le_bytes()].concat()
+        };
+        let data: Vec<u8> = ranges.iter().flat_map(range).collect();
+        let dwords = [ranges.len() as u32 - 1, nvm::DEALLOCATE, 0];
+        status(self.queue.run(Command::new(nvm::DATASET_MANAGEMENT, self.nsid, dwords), &data, 0))
+    }
+
+    /// Submits the commands together, and returns their statuses in order.
+    pub fn together<const N: usize>(&mut self, commands: [(Command, &[u8]); N]) -> [Status; N] {
+        for ((command, data), token) in commands.into_iter().zip(0..) {
+            self.queue.submit(token, command, data, 0);
+        }
+        let mut statuses = [Status::INTERNAL_ERROR; N];
+        while self.queue.in_flight() > 0 {
+            self.queue.wait();
+            self.queue.poll(|answer| statuses[answer.token as usize] = answer.status).unwrap();
+        }
+        statuses
+    }
+
+    pub fn compare_and_write(&mut self, block: u64, old: &[u8], new: &[u8]) -> [Status; 2] {
+        let first =
+            Command { flags: Command::FUSE_FIRST, ..self.command(nvm::COMPARE, block, old.len()) };
+        let second =
+            Command { flags: Command::FUSE_SECOND, ..self.command(nvm::WRITE, block, new.len()) };
+        self.together([(first, old), (second, new)])
+    }
+}
+
+pub fn random_bytes(count: usize) -> Vec<u8> {
+    let mut bytes = vec![0; count];
+    fastrand::Rng::new().fill(&mut bytes);
+    bytes
+}
+
+/// The limit is only there so that a failure ends.
+#[track_caller]
+pub fn eventually(mut condition: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < Duration::from_secs(60), "it never happened");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,7 @@
+//! The real binary, on files and loopback.
+
+mod commands;
+mod crashes;
+mod harness;
+mod hostile;
+mod protocol;
