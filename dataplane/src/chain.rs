@@ -2,7 +2,7 @@
 
 use std::os::fd::BorrowedFd;
 
-use skink_drivers::{DeviceBlock, Errno, Io, Operation, Page, Queue};
+use skink_drivers::{Arena, DeviceBlock, Errno, Io, Operation, Page, Queue};
 
 use crate::format::geometry::Geometry;
 use crate::numbers::Place;
@@ -47,9 +47,9 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    pub fn new(members: &Members) -> std::io::Result<Self> {
+    pub fn new(members: &Members, arena: &Arena) -> std::io::Result<Self> {
         let link = |device: &std::sync::Arc<dyn skink_drivers::Device>| {
-            device.queue().map(|queue| Link { queue, in_flight: 0 })
+            device.queue(arena).map(|queue| Link { queue, in_flight: 0 })
         };
         Ok(Self {
             geometry: members.geometry.clone(),

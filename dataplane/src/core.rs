@@ -14,6 +14,9 @@ use crate::port::{Port, Requests};
 use crate::shard::Shard;
 use crate::store::Store;
 
+/// How many messages have their memory prefetched together.
+const LOOK_AHEAD: usize = 16;
+
 /// One core of an open store. It does nothing unless polled, and never blocks.
 pub struct Core {
     cx: Context,
@@ -65,8 +68,15 @@ impl Core {
 
     fn deliver(&mut self) -> bool {
         let cx = &mut self.cx;
-        let mut any = false;
-        while let Some(message) = cx.mail.next() {
+        let (mut any, mut anticipated) = (false, 0);
+        loop {
+            if anticipated == 0 {
+                let upcoming = cx.mail.upcoming(LOOK_AHEAD);
+                anticipated = upcoming.len();
+                self.shard.anticipate(upcoming);
+            }
+            let Some(message) = cx.mail.next() else { return any };
+            anticipated -= 1;
             match message {
                 Message::Read(read) => self.shard.read(cx, read),
                 Message::Order(order) => self.shard.receive(cx, order),
@@ -77,7 +87,6 @@ impl Core {
             }
             any = true;
         }
-        any
     }
 
     fn poll_devices(&mut self) -> bool {

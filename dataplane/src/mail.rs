@@ -205,6 +205,12 @@ impl Mail {
         self.boxes[self.core.0].pop_front()
     }
 
+    /// The next few messages for this core.
+    #[inline]
+    pub fn upcoming(&self, count: usize) -> impl ExactSizeIterator<Item = &Message> + Clone {
+        self.boxes[self.core.0].iter().take(count)
+    }
+
     /// Takes in what other cores have sent.
     pub fn collect(&mut self) {
         for ring in self.incoming.iter_mut().filter(|ring| !ring.is_empty()) {

@@ -7,18 +7,25 @@ use std::io;
 use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use crate::hints::prefetch;
 
 /// The size of a page, and of a block on every device.
 pub const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BITS: u8 = 21;
+/// Enough to fill the TLB and start the processor's own prefetcher.
+const PREFETCH_BYTES: usize = 512;
 const WORD_PAGES: usize = 64;
+/// How many of the words that it last used an allocator tries first.
+const RECENT_WORDS: usize = 16;
 
 struct Shared {
     mapping: MmapRaw,
     huge: bool,
+    populated: AtomicBool,
     holders: Box<[AtomicU32]>,
     free: Box<[AtomicU64]>,
 }
@@ -62,6 +69,7 @@ impl Arena {
         let shared = Shared {
             mapping: mapping.into(),
             huge,
+            populated: AtomicBool::new(false),
             holders: (0..pages).map(|_| AtomicU32::new(0)).collect(),
             free: (0..pages / WORD_PAGES).map(|_| AtomicU64::new(u64::MAX)).collect(),
         };
@@ -87,11 +95,25 @@ impl Arena {
     pub fn populate(&self) {
         // An older kernel refuses, and then faults on first use.
         let _ = self.shared().mapping.advise(Advice::PopulateWrite);
+        self.shared().populated.store(true, Ordering::Relaxed);
+    }
+
+    /// The addresses of the mapping, if it has been populated and so costs nothing more to pin.
+    pub(crate) fn resident(&self) -> Option<std::ops::Range<usize>> {
+        let start = self.shared().mapping.as_mut_ptr().expose_provenance();
+        self.shared().populated.load(Ordering::Relaxed).then(|| start..start + self.bytes())
     }
 
     /// An allocator for one thread.
     pub fn allocator(&self) -> Allocator {
-        Allocator { arena: self.clone(), hand: 0, claimed: 0 }
+        Allocator {
+            arena: self.clone(),
+            hand: 0,
+            word: 0,
+            claimed: 0,
+            recent: [0; RECENT_WORDS],
+            turn: 0,
+        }
     }
 }
 
@@ -99,7 +121,11 @@ impl Arena {
 pub struct Allocator {
     arena: Arena,
     hand: usize,
+    /// The word that `claimed` came from.
+    word: usize,
     claimed: u64,
+    recent: [usize; RECENT_WORDS],
+    turn: usize,
 }
 
 impl Allocator {
@@ -112,7 +138,7 @@ impl Allocator {
         if self.claimed == 0 {
             self.claim_word();
         }
-        let index = self.hand * WORD_PAGES + self.claimed.trailing_zeros() as usize;
+        let index = self.word * WORD_PAGES + self.claimed.trailing_zeros() as usize;
         self.claimed &= self.claimed - 1;
         self.arena.shared().holders[index].store(1, Ordering::Relaxed);
         Page { shared: self.arena.0.0, index: index as u32 }
@@ -127,14 +153,24 @@ impl Allocator {
 
     fn claim_word(&mut self) {
         let free = &self.arena.shared().free;
+        let claim = |word: usize, least: u32| {
+            let enough = free[word].load(Ordering::Relaxed).count_ones() >= least;
+            enough
+                .then(|| (word, free[word].swap(0, Ordering::Acquire)))
+                .filter(|(_, pages)| *pages != 0)
+        };
+        // Pages that come back soon, as those of reads do, are still in the TLB and the cache.
+        if let Some(found) = self.recent.iter().find_map(|&word| claim(word, WORD_PAGES as u32 / 2))
+        {
+            return (self.word, self.claimed) = found;
+        }
         // Several laps, since other cores free pages behind the hand and take them ahead of it.
         for _ in 0..free.len() * 64 {
             self.hand = if self.hand + 1 == free.len() { 0 } else { self.hand + 1 };
-            if free[self.hand].load(Ordering::Relaxed) != 0 {
-                self.claimed = free[self.hand].swap(0, Ordering::Acquire);
-                if self.claimed != 0 {
-                    return;
-                }
+            if let Some(found) = claim(self.hand, 1) {
+                self.turn = (self.turn + 1) % RECENT_WORDS;
+                self.recent[self.turn] = self.hand;
+                return (self.word, self.claimed) = found;
             }
         }
         panic!("the arena is empty: a page budget was exceeded");
@@ -143,7 +179,7 @@ impl Allocator {
 
 impl Drop for Allocator {
     fn drop(&mut self) {
-        self.arena.shared().free[self.hand].fetch_or(self.claimed, Ordering::Release);
+        self.arena.shared().free[self.word].fetch_or(self.claimed, Ordering::Release);
     }
 }
 
@@ -173,6 +209,19 @@ impl Page {
     #[inline]
     pub(crate) fn address(&self) -> *mut u8 {
         self.shared().mapping.as_mut_ptr().wrapping_add(self.index as usize * PAGE_BYTES)
+    }
+
+    /// Prepares for the page to be cloned and read.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(self.holders());
+        self[..PREFETCH_BYTES].iter().step_by(64).for_each(prefetch);
+    }
+
+    /// Prepares for the page to be cloned or dropped.
+    #[inline]
+    pub fn prefetch_count(&self) {
+        prefetch(self.holders());
     }
 
     /// The bytes, to change.

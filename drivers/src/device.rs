@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 pub use nix::errno::Errno;
 
-use crate::Page;
+use crate::{Arena, Page};
 
 /// The address of a 4 KiB block on one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -58,8 +58,8 @@ pub trait Device: Send + Sync {
     fn name(&self) -> &str;
     /// The size in 4 KiB blocks.
     fn blocks(&self) -> u64;
-    /// A new queue.
-    fn queue(&self) -> io::Result<Box<dyn Queue>>;
+    /// A new queue, for transfers whose pages come from `arena`.
+    fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>>;
 }
 
 /// One core's way to a device. Transfers complete in any order, and no call blocks.

@@ -11,7 +11,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
 
 use crate::uring::UringQueue;
-use crate::{Device, Errno, PAGE_BYTES, Queue};
+use crate::{Arena, Device, Errno, PAGE_BYTES, Queue};
 
 /// A killed process keeps its lock until its last write has landed, which is what fences it out.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
@@ -144,7 +144,7 @@ impl Device for FileDevice {
         self.blocks
     }
 
-    fn queue(&self) -> io::Result<Box<dyn Queue>> {
-        Ok(Box::new(UringQueue::new(self.file.clone(), self.blocks)?))
+    fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>> {
+        Ok(Box::new(UringQueue::new(self.file.clone(), self.blocks, arena)?))
     }
 }

@@ -4,6 +4,7 @@ mod arena;
 mod crc;
 mod device;
 pub mod file;
+pub mod hints;
 pub mod memory;
 pub mod nvme;
 pub mod sim;

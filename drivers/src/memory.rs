@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use crate::{Device, Errno, Io, Operation, PAGE_BYTES, Queue};
+use crate::{Arena, Device, Errno, Io, Operation, PAGE_BYTES, Queue};
 
 const CHUNK_BLOCKS: usize = 512;
 
@@ -34,7 +34,7 @@ impl Device for MemoryDevice {
         self.blocks
     }
 
-    fn queue(&self) -> io::Result<Box<dyn Queue>> {
+    fn queue(&self, _: &Arena) -> io::Result<Box<dyn Queue>> {
         let (blocks, chunks) = (self.blocks, self.chunks.clone());
         Ok(Box::new(MemoryQueue { blocks, chunks, done: Vec::new() }))
     }

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fastrand::Rng;
 
-use crate::{Device, DeviceBlock, Errno, Io, Operation, PAGE_BYTES, Queue};
+use crate::{Arena, Device, DeviceBlock, Errno, Io, Operation, PAGE_BYTES, Queue};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -262,7 +262,7 @@ impl Device for SimDevice {
         self.state().visible.len() as u64
     }
 
-    fn queue(&self) -> io::Result<Box<dyn Queue>> {
+    fn queue(&self, _: &Arena) -> io::Result<Box<dyn Queue>> {
         Ok(Box::new(SimQueue { device: self.clone(), polls: 0, pending: Vec::new() }))
     }
 }

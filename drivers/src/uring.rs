@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
@@ -10,9 +11,11 @@ use io_uring::{IoUring, opcode, squeue, types};
 use nix::libc::iovec;
 use slab::Slab;
 
-use crate::{Errno, Io, Operation, PAGE_BYTES, Queue};
+use crate::{Arena, Errno, Io, Operation, PAGE_BYTES, Queue};
 
 const DEPTH: usize = 256;
+/// The most that the kernel takes as one registered buffer.
+const BUFFER_BYTES: usize = 1 << 30;
 
 /// The memory runs of one transfer, kept still while the kernel may read them.
 #[derive(Default)]
@@ -41,6 +44,8 @@ impl Runs {
 
 pub(crate) struct UringQueue {
     ring: IoUring,
+    /// The arena that the kernel has pinned, and its addresses.
+    registered: Option<(Arena, Range<usize>)>,
     file: Arc<File>,
     blocks: u64,
     waiting: VecDeque<Io>,
@@ -48,8 +53,28 @@ pub(crate) struct UringQueue {
     runs: Vec<Runs>,
 }
 
+/// Pins the arena once, where the memlock limit allows, to spare each read from pinning its pages.
+fn register(ring: &IoUring, arena: &Arena) -> Option<(Arena, Range<usize>)> {
+    let addresses = arena.resident()?;
+    let buffer = |start: usize| iovec {
+        iov_base: std::ptr::with_exposed_provenance_mut(start),
+        iov_len: BUFFER_BYTES.min(addresses.end - start),
+    };
+    let buffers: Vec<iovec> = addresses.clone().step_by(BUFFER_BYTES).map(buffer).collect();
+    // SAFETY: the queue keeps the arena, so the memory outlives the ring.
+    unsafe { ring.submitter().register_buffers(&buffers) }.ok()?;
+    Some((arena.clone(), addresses))
+}
+
+/// The registered buffer that holds all of `run`.
+fn buffer_of(addresses: &Range<usize>, run: &iovec) -> Option<u16> {
+    let first = run.iov_base.addr();
+    let start = addresses.contains(&first).then(|| first - addresses.start)?;
+    (start % BUFFER_BYTES + run.iov_len <= BUFFER_BYTES).then_some((start / BUFFER_BYTES) as u16)
+}
+
 impl UringQueue {
-    pub(crate) fn new(file: Arc<File>, blocks: u64) -> io::Result<Self> {
+    pub(crate) fn new(file: Arc<File>, blocks: u64, arena: &Arena) -> io::Result<Self> {
         // Without interrupts for completions where the kernel can (5.19): we poll anyway.
         let ring = (IoUring::builder().setup_coop_taskrun().setup_taskrun_flag())
             .build(DEPTH as u32)
@@ -58,8 +83,10 @@ impl UringQueue {
                 let remedy = "allow it (sysctl kernel.io_uring_disabled, or the seccomp profile)";
                 io::Error::new(error.kind(), format!("io_uring is unavailable: {error}; {remedy}"))
             })?;
+        let registered = register(&ring, arena);
         Ok(Self {
             ring,
+            registered,
             file,
             blocks,
             waiting: VecDeque::with_capacity(DEPTH),
@@ -75,9 +102,14 @@ impl UringQueue {
         let offset = io.block.0 * PAGE_BYTES as u64;
         match (io.operation, runs.0.as_slice()) {
             (Operation::Read, [run]) => {
-                opcode::Read::new(fd, run.iov_base.cast(), run.iov_len as u32)
-                    .offset(offset)
-                    .build()
+                let (address, bytes) = (run.iov_base.cast(), run.iov_len as u32);
+                match self.registered.as_ref().and_then(|(_, addresses)| buffer_of(addresses, run))
+                {
+                    Some(buffer) => {
+                        opcode::ReadFixed::new(fd, address, bytes, buffer).offset(offset).build()
+                    }
+                    None => opcode::Read::new(fd, address, bytes).offset(offset).build(),
+                }
             }
             (Operation::Read, runs) => {
                 opcode::Readv::new(fd, runs.as_ptr(), runs.len() as u32).offset(offset).build()

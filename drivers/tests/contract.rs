@@ -29,7 +29,8 @@ fn io(arena: &Arena, operation: Operation, block: u64, count: u64) -> Io {
 
 fn contract(device: &dyn Device) {
     let arena = Arena::new(4096).unwrap();
-    let (mut writer, mut reader) = (device.queue().unwrap(), device.queue().unwrap());
+    arena.populate();
+    let (mut writer, mut reader) = (device.queue(&arena).unwrap(), device.queue(&arena).unwrap());
     assert_eq!(device.blocks(), BLOCKS);
 
     // More transfers than any queue's depth, then the largest one.
@@ -81,7 +82,7 @@ fn a_power_cut_keeps_what_was_flushed_and_tears_the_rest() {
     let mut torn = 0;
     for seed in 0..20 {
         let device = SimDevice::new("sim", 256, seed, Fuse::default());
-        let mut queue = device.queue().unwrap();
+        let mut queue = device.queue(&arena).unwrap();
         run(&mut *queue, vec![io(&arena, Operation::Write, 1, 50)]);
         run(&mut *queue, vec![io(&arena, Operation::Flush, 0, 0)]);
         run(&mut *queue, vec![io(&arena, Operation::Write, 100, 50)]);

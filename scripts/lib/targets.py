@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from .load import NQN, TARGET_CPU, VOLUME_BYTES, Load, pinned, run, skink_bench
 
@@ -50,7 +50,7 @@ class Skink:
         while self.status()["replay"] > 0:
             time.sleep(0.1)
 
-    def __enter__(self) -> "Skink":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -112,7 +112,7 @@ class Spdk:
         finally:
             self.process.send_signal(signal.SIGSTOP)
 
-    def __enter__(self) -> "Spdk":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -115,6 +115,17 @@ fn write_one() -> Command {
 }
 
 #[test]
+fn a_host_without_a_name_may_connect() {
+    let site = Site::new();
+    let appliance = site.serve("--nqn nqn.s");
+    let mut queue =
+        skink_nvmf::host::Queue::open(appliance.address, Framing::default(), 8).unwrap();
+    let data =
+        ConnectData { cntlid: 0xffff.into(), subnqn: padded("nqn.s", 0), ..ConnectData::default() };
+    queue.run(Command::fabrics(fabrics::CONNECT, [0, 8, 0]), data.as_bytes(), 0).unwrap();
+}
+
+#[test]
 fn a_malformed_pdu_ends_that_connection_alone() {
     let site = Site::new();
     let appliance = site.serve("");

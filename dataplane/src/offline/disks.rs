@@ -21,10 +21,11 @@ pub(super) struct Disks {
 
 impl Disks {
     pub fn new(devices: &[Arc<dyn Device>]) -> Result<Self, OpenError> {
+        let arena = Arena::new(3 * READ_BLOCKS_MAX)?;
         Ok(Self {
             devices: devices.to_vec(),
-            queues: devices.iter().map(|device| device.queue()).collect::<Result<_, _>>()?,
-            pages: Arena::new(3 * READ_BLOCKS_MAX)?.allocator(),
+            queues: devices.iter().map(|device| device.queue(&arena)).collect::<Result<_, _>>()?,
+            pages: arena.allocator(),
         })
     }
 

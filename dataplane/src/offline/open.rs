@@ -71,7 +71,7 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     let mut recovered = Some(rebuilt.recovered);
     let core = |(index, (mail, map))| {
         let (core, chain, pages) =
-            (CoreId(index), Chain::new(&store.members)?, store.arena.allocator());
+            (CoreId(index), Chain::new(&store.members, &store.arena)?, store.arena.allocator());
         let mut cx =
             Context { core, store: store.clone(), mail, chain, pages, now: Tick::default() };
         let shard = Shard::new(&mut cx, catalog.clone(), map);

@@ -42,7 +42,7 @@ impl Maps {
     fn clear(&mut self, extent: Extent, mut cleared: impl FnMut(Extent)) {
         for map in &mut self.maps {
             let mut rest = extent;
-            while let Some(part) = map.clear_stripe(self.stripes, rest, drop) {
+            while let Some(part) = map.clear_stripe(self.stripes, rest, |_, _| {}) {
                 cleared(part);
                 rest.start = part.end;
             }

@@ -3,9 +3,12 @@
 //! Sorted leaves of 13-byte entries under a B-tree. A leaf covers as wide a range as its entries
 //! span, so memory follows the blocks written however they are scattered.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use skink_drivers::Crc;
+use skink_drivers::hints::prefetch;
+use slab::Slab;
 
 use crate::format::U40;
 use crate::numbers::{Lba, Place, Slot};
@@ -13,6 +16,9 @@ use crate::numbers::{Lba, Place, Slot};
 const LEAF_ENTRIES_MAX: usize = 256;
 /// A leaf grows by this many entries, where doubling would waste a quarter of the index.
 const LEAF_GROWTH: usize = 16;
+/// A shortcut serves 64 addresses, so a full leaf of consecutive ones needs four.
+const SHORTCUT_SHIFT: u32 = 6;
+const SHORTCUTS_PER_LEAF: usize = LEAF_ENTRIES_MAX >> SHORTCUT_SHIFT;
 
 /// Holds the low half of an address: a leaf never crosses a multiple of 2^32.
 #[derive(Clone, Copy)]
@@ -64,98 +70,167 @@ fn search(start: Lba, leaf: &[Entry], lba: Lba) -> Result<usize, usize> {
     leaf.binary_search_by_key(&low, |entry| entry.low)
 }
 
-/// Each leaf is non-empty, and is filed under its first address.
+/// Never empty.
+struct Leaf {
+    start: Lba,
+    entries: Vec<Entry>,
+}
+
+impl Leaf {
+    #[inline]
+    fn search(&self, lba: Lba) -> Result<usize, usize> {
+        search(self.start, &self.entries, lba)
+    }
+
+    fn position(&self, lba: Lba) -> usize {
+        self.search(lba).unwrap_or_else(|at| at)
+    }
+
+    /// Whether `lba` is the address of no other leaf.
+    #[inline]
+    fn spans(&self, lba: Lba) -> bool {
+        let holds =
+            |at: usize| self.entries.get(at).is_some_and(|entry| entry.lba(self.start) == lba);
+        lba >= self.start
+            && (holds((lba.0 - self.start.0) as usize)
+                || self.entries.last().is_some_and(|last| lba <= last.lba(self.start)))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Index {
-    leaves: BTreeMap<Lba, Vec<Entry>>,
+    leaves: Slab<Leaf>,
+    /// Each leaf, under its first address.
+    order: BTreeMap<Lba, u32>,
+    /// The leaf last found near an address, which saves a walk down the tree. It may be any leaf.
+    shortcuts: Vec<Cell<u32>>,
 }
 
 impl Index {
     #[inline]
+    fn shortcut(&self, lba: Lba) -> Option<&Cell<u32>> {
+        self.shortcuts
+            .get((lba.0 >> SHORTCUT_SHIFT) as usize & self.shortcuts.len().wrapping_sub(1))
+    }
+
+    /// The last leaf that starts at or before `lba`.
+    #[inline]
+    fn leaf_for(&self, lba: Lba) -> Option<usize> {
+        let shortcut = self.shortcut(lba)?;
+        if !self.leaves.get(shortcut.get() as usize).is_some_and(|leaf| leaf.spans(lba)) {
+            shortcut.set(*self.order.range(..=lba).next_back()?.1);
+        }
+        Some(shortcut.get() as usize)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, lba: Lba) {
+        let leaf = self.shortcut(lba).and_then(|shortcut| self.leaves.get(shortcut.get() as usize));
+        leaf.and_then(|leaf| leaf.entries.get(lba.0.wrapping_sub(leaf.start.0) as usize))
+            .map(prefetch);
+    }
+
+    #[inline]
     pub fn get(&self, lba: Lba) -> Option<Slot> {
-        let (&start, leaf) = self.leaves.range(..=lba).next_back()?;
-        search(start, leaf, lba).ok().map(|at| leaf[at].slot())
+        let leaf = &self.leaves[self.leaf_for(lba)?];
+        leaf.search(lba).ok().map(|at| leaf.entries[at].slot())
     }
 
     /// Returns the slot that `lba` had.
+    #[inline]
     pub fn set(&mut self, lba: Lba, slot: Slot) -> Option<Slot> {
         let entry = Entry::new(lba, slot);
-        if let Some((&start, leaf)) = self.leaves.range_mut(..=lba).next_back() {
-            match search(start, leaf, lba) {
-                Ok(at) => return Some(std::mem::replace(&mut leaf[at], entry).slot()),
-                Err(at) if same_window(start, lba) && leaf.len() < LEAF_ENTRIES_MAX => {
-                    insert(leaf, at, entry);
+        let has_room =
+            |leaf: &Leaf| same_window(leaf.start, lba) && leaf.entries.len() < LEAF_ENTRIES_MAX;
+        if let Some(leaf) = self.leaf_for(lba).map(|id| &mut self.leaves[id]) {
+            match leaf.search(lba) {
+                Ok(at) => return Some(std::mem::replace(&mut leaf.entries[at], entry).slot()),
+                Err(at) if has_room(leaf) => {
+                    insert(&mut leaf.entries, at, entry);
                     return None;
                 }
-                Err(at) if at < leaf.len() => {
-                    let mut upper = leaf.split_off(LEAF_ENTRIES_MAX / 2);
-                    leaf.shrink_to_fit();
-                    match at.checked_sub(leaf.len() + 1) {
+                Err(at) if at < leaf.entries.len() => {
+                    let mut upper = leaf.entries.split_off(LEAF_ENTRIES_MAX / 2);
+                    leaf.entries.shrink_to_fit();
+                    match at.checked_sub(leaf.entries.len() + 1) {
                         Some(past) => insert(&mut upper, past + 1, entry),
-                        None => insert(leaf, at, entry),
+                        None => insert(&mut leaf.entries, at, entry),
                     }
-                    self.leaves.insert(upper[0].lba(start), upper);
+                    self.file(lba, upper);
                     return None;
                 }
                 Err(_) => {}
             }
         }
         // It falls between leaves. Joining the next keeps descending writes from making one each.
-        let next = self.leaves.range(lba..).next();
-        let next =
-            next.filter(|(start, leaf)| same_window(**start, lba) && leaf.len() < LEAF_ENTRIES_MAX);
-        let next = next.map(|(&start, _)| start);
-        let mut leaf = next.and_then(|start| self.leaves.remove(&start)).unwrap_or_default();
-        insert(&mut leaf, 0, entry);
-        self.leaves.insert(lba, leaf);
+        let mut entries = self.take_next(lba, has_room);
+        insert(&mut entries, 0, entry);
+        self.file(lba, entries);
         None
+    }
+
+    /// Makes a leaf of `entries`, which lie in the same window as `near`.
+    fn file(&mut self, near: Lba, entries: Vec<Entry>) {
+        let start = entries[0].lba(near);
+        self.order.insert(start, self.leaves.insert(Leaf { start, entries }) as u32);
+        if self.shortcuts.len() < SHORTCUTS_PER_LEAF * self.leaves.len() {
+            self.shortcuts =
+                vec![Cell::new(0); (SHORTCUTS_PER_LEAF * self.leaves.len()).next_power_of_two()];
+        }
+    }
+
+    /// Removes the first leaf at or after `lba`, if it is `wanted`, and returns its entries.
+    fn take_next(&mut self, lba: Lba, wanted: impl Fn(&Leaf) -> bool) -> Vec<Entry> {
+        let next = self.order.range(lba..).next().map(|(_, &id)| id as usize);
+        next.filter(|&id| wanted(&self.leaves[id])).map_or_else(Vec::new, |id| {
+            let leaf = self.leaves.remove(id);
+            self.order.remove(&leaf.start);
+            leaf.entries
+        })
     }
 
     /// Every entry at or after `from`, in order.
     pub fn iter_from(&self, from: Lba) -> impl Iterator<Item = (Lba, Slot)> {
-        let first = self.leaves.range(..=from).next_back().map_or(from, |(&start, _)| start);
-        self.leaves.range(first..).flat_map(move |(&start, leaf)| {
-            let skip =
-                if start < from { search(start, leaf, from).unwrap_or_else(|at| at) } else { 0 };
-            leaf[skip..].iter().map(move |entry| (entry.lba(start), entry.slot()))
+        let first = self.leaf_for(from).map_or(from, |id| self.leaves[id].start);
+        self.order.range(first..).flat_map(move |(&start, &id)| {
+            let leaf = &self.leaves[id as usize];
+            let skip = if start < from { leaf.position(from) } else { 0 };
+            leaf.entries[skip..].iter().map(move |entry| (entry.lba(start), entry.slot()))
         })
     }
 
     /// Removes the entries from `from` up to `end`, and calls `removed` with each.
-    pub fn remove(&mut self, mut from: Lba, end: Lba, mut removed: impl FnMut(Slot)) {
+    pub fn remove(&mut self, mut from: Lba, end: Lba, mut removed: impl FnMut(Lba, Slot)) {
         loop {
             let Some((first, _)) = self.iter_from(from).next().filter(|(lba, _)| *lba < end) else {
                 return;
             };
-            let (&start, leaf) = self.leaves.range_mut(..=first).next_back().expect("holds first");
-            let position = |lba| search(start, leaf, lba).unwrap_or_else(|at| at);
-            let doomed = position(first)..position(end);
-            leaf.drain(doomed).for_each(|entry| removed(entry.slot()));
-            self.refile(start);
+            let leaf = &self.leaves[self.leaf_for(first).expect("one holds it")];
+            let (start, doomed) = (leaf.start, leaf.position(first)..leaf.position(end));
+            let mut entries = self.take_next(start, |_| true);
+            entries.drain(doomed).for_each(|entry| removed(entry.lba(start), entry.slot()));
+            if !entries.is_empty() {
+                self.refile(start, entries);
+            }
             from = first;
         }
     }
 
-    /// Restores the rules for a leaf that has shrunk, and merges it if it has become small.
-    fn refile(&mut self, start: Lba) {
-        let mut leaf = self.leaves.remove(&start).expect("just changed");
-        let Some(first) = leaf.first().map(|entry| entry.lba(start)) else { return };
-        let joins = |other: Lba, length: usize| {
-            same_window(other, start) && length <= LEAF_ENTRIES_MAX * 3 / 4
+    /// Puts back a leaf that has shrunk, merged with its neighbours if they are small together.
+    fn refile(&mut self, start: Lba, mut entries: Vec<Entry>) {
+        let joins = |other: &Leaf, length: usize| {
+            same_window(other.start, start)
+                && other.entries.len() + length <= LEAF_ENTRIES_MAX * 3 / 4
         };
-        if let Some((&next, other)) = self.leaves.range(first..).next()
-            && joins(next, other.len() + leaf.len())
-        {
-            leaf.extend(self.leaves.remove(&next).expect("just found"));
-        }
-        match self.leaves.range_mut(..first).next_back() {
-            Some((&previous, other)) if joins(previous, other.len() + leaf.len()) => {
-                other.reserve_exact(leaf.len());
-                other.extend(leaf);
+        entries.extend(self.take_next(start, |next| joins(next, entries.len())));
+        match self.leaf_for(start).map(|id| &mut self.leaves[id]) {
+            Some(previous) if joins(previous, entries.len()) => {
+                previous.entries.reserve_exact(entries.len());
+                previous.entries.extend(entries);
             }
             _ => {
-                leaf.shrink_to(leaf.len().next_multiple_of(LEAF_GROWTH));
-                self.leaves.insert(first, leaf);
+                entries.shrink_to(entries.len().next_multiple_of(LEAF_GROWTH));
+                self.file(start, entries);
             }
         }
     }
@@ -184,8 +259,8 @@ mod tests {
                 if rng.u8(..200) == 0 {
                     let end = lba + rng.u64(..span / 8);
                     let mut removed = Vec::new();
-                    index.remove(lba, end, |slot| removed.push(slot));
-                    let expected = plain.extract_if(lba..end, |_, _| true).map(|(_, slot)| slot);
+                    index.remove(lba, end, |lba, slot| removed.push((lba, slot)));
+                    let expected = plain.extract_if(lba..end, |_, _| true);
                     assert_eq!(removed, expected.collect::<Vec<_>>());
                     assert!(index.iter_from(lba).eq(plain.range(lba..).map(|(&a, &b)| (a, b))));
                 } else {
@@ -208,8 +283,9 @@ mod tests {
             for n in 0..BLOCKS {
                 index.set(Lba(order(n)), Slot { place: Place(n), crc: Crc(0) });
             }
-            // A leaf costs its entries, the allocator's header and a half-empty B-tree slot.
-            let bytes: usize = index.leaves.values().map(|leaf| leaf.capacity() * 13 + 80).sum();
+            // A leaf costs its entries, the allocator's header, its slots and its shortcuts.
+            let bytes: usize =
+                index.leaves.iter().map(|(_, leaf)| leaf.entries.capacity() * 13 + 120).sum();
             assert!(bytes <= 15 * BLOCKS as usize, "{bytes}");
         }
     }

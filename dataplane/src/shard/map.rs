@@ -17,6 +17,11 @@ impl Map {
         self.volumes.get(&key.volume)?.get(key.lba)
     }
 
+    #[inline]
+    pub fn prefetch(&self, key: Key) {
+        self.volumes.get(&key.volume).inspect(|index| index.prefetch(key.lba));
+    }
+
     /// Returns the slot that `key` had.
     #[inline]
     pub fn set(&mut self, key: Key, slot: Slot) -> Option<Slot> {
@@ -36,7 +41,7 @@ impl Map {
         &mut self,
         stripes: Stripes,
         extent: Extent,
-        removed: impl FnMut(Slot),
+        removed: impl FnMut(Lba, Slot),
     ) -> Option<Extent> {
         let index = self.volumes.get_mut(&extent.volume)?;
         let (start, _) =

@@ -15,11 +15,12 @@ use std::sync::Arc;
 use cache::TailCache;
 use map::Map;
 use reads::Reads;
+use skink_drivers::Page;
 
 use crate::catalog::Catalog;
 use crate::chain::Done;
 use crate::context::Context;
-use crate::mail::{Order, Read, Sweep, ToLog};
+use crate::mail::{Message, Order, Read, Sweep, ToLog};
 use crate::numbers::{Extent, Key, Place, Slot};
 
 pub(crate) struct Shard {
@@ -49,6 +50,34 @@ impl Shard {
         }
     }
 
+    /// Starts the memory accesses that `messages` will need, so that their misses overlap.
+    #[inline]
+    pub fn anticipate<'a>(&self, messages: impl Iterator<Item = &'a Message> + Clone) {
+        for message in messages.clone() {
+            match message {
+                Message::Read(read) => self.cache.prefetch(read.extent.first()),
+                Message::Order(Order::Put { key, .. }) => {
+                    self.cache.prefetch(*key);
+                    self.map.prefetch(*key);
+                }
+                Message::Order(Order::Move { key, .. }) => self.map.prefetch(*key),
+                _ => {}
+            }
+        }
+        for message in messages {
+            match message {
+                Message::Read(read) => match self.cache.get(read.extent.first()) {
+                    Some(page) => page.prefetch(),
+                    None => self.map.prefetch(read.extent.first()),
+                },
+                Message::Order(Order::Put { key, .. }) => {
+                    _ = self.cache.get(*key).map(Page::prefetch_count)
+                }
+                _ => {}
+            }
+        }
+    }
+
     #[inline]
     pub fn read(&mut self, cx: &mut Context, read: Read) {
         match self.catalog.check(read.extent) {
@@ -74,17 +103,11 @@ impl Shard {
         match order {
             Order::Put { key, slot, page } => {
                 let old = self.map.set(key, slot).map(|old| old.place);
-                old.and_then(|old| self.cache.remove(old));
-                self.cache.insert(slot.place, page);
+                self.cache.insert(key, page);
                 cx.mail.tell_log(ToLog::Changed { key, slot, old });
             }
             Order::Move { key, from, to } => match self.map.relocate(key, from, to) {
-                Some(slot) => {
-                    if let Some(page) = self.cache.remove(from) {
-                        self.cache.insert(to, page);
-                    }
-                    cx.mail.tell_log(ToLog::Changed { key, slot, old: Some(from) });
-                }
+                Some(slot) => cx.mail.tell_log(ToLog::Changed { key, slot, old: Some(from) }),
                 None => cx.mail.tell_log(ToLog::Released(to, None)),
             },
             Order::Clear(extent) => self.clearing = self.clear_slice(cx, extent),
@@ -127,8 +150,8 @@ impl Shard {
     fn clear_slice(&mut self, cx: &mut Context, mut extent: Extent) -> Option<Extent> {
         let mut removed = 0;
         while removed < cx.store.settings.slice_entries {
-            let cleared = self.map.clear_stripe(cx.store.stripes(), extent, |slot| {
-                self.cache.remove(slot.place);
+            let cleared = self.map.clear_stripe(cx.store.stripes(), extent, |lba, slot| {
+                self.cache.remove(Key { volume: extent.volume, lba });
                 cx.mail.tell_log(ToLog::Released(slot.place, Some(extent.volume)));
                 removed += 1;
             })?;

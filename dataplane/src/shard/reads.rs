@@ -59,16 +59,17 @@ impl Reads {
     #[inline]
     pub fn start(&mut self, cx: &mut Context, map: &Map, cache: &TailCache, read: Read) {
         let mut open: Option<Run> = None;
+        keys(read).skip(1).for_each(|key| cache.prefetch(key));
         for key in keys(read) {
-            let Some(slot) = map.get(key) else {
-                reply(cx, read.reader, key, Ok(self.zeros.clone()));
-                continue;
-            };
-            if let Some(page) = cache.get(slot.place) {
+            if let Some(page) = cache.get(key) {
                 cx.counters().cache_hits.add(1);
                 reply(cx, read.reader, key, Ok(page.clone()));
                 continue;
             }
+            let Some(slot) = map.get(key) else {
+                reply(cx, read.reader, key, Ok(self.zeros.clone()));
+                continue;
+            };
             cx.counters().cache_misses.add(1);
             let ends = |run: &mut Run| {
                 let blocks = run.crcs.len() as u64;

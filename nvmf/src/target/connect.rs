@@ -41,6 +41,7 @@ fn invalid_in_data(offset: usize) -> Refusal {
     (Status::CONNECT_INVALID_PARAMETERS, 1 << 16 | offset as u64)
 }
 
+const UNNAMED_HOST: &str = "nqn.2014-08.org.nvmexpress:uuid:00000000-0000-0000-0000-000000000000";
 const QUEUE_ID_OFFSET: usize = offset_of!(Command, cdw10) + 2;
 
 impl Connection {
@@ -70,7 +71,10 @@ impl Connection {
             Some(nqn) if nqn == subsystem.nqn.as_str() => false,
             _ => return Err(invalid_in_data(offset_of!(ConnectData, subnqn))),
         };
-        let host = terminated(&data.hostnqn).and_then(|nqn| nqn.parse().ok());
+        // SPDK's tools leave the name empty unless they are given one.
+        let host =
+            terminated(&data.hostnqn).map(|nqn| if nqn.is_empty() { UNNAMED_HOST } else { nqn });
+        let host = host.and_then(|nqn| nqn.parse().ok());
         Ok(Joining {
             slot,
             queue_id: (command.cdw10.get() >> 16) as u16,

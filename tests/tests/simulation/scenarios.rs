@@ -168,8 +168,9 @@ fn either_end_of_a_device_is_enough_to_open_it() {
 fn a_newer_format_is_refused_by_name() {
     let (media, machine) = smallest_store();
     machine.close().unwrap();
-    let mut queue = media.devices[0].queue().unwrap();
-    let mut page = skink_drivers::Arena::new(1).unwrap().allocator().take_zeroed();
+    let arena = skink_drivers::Arena::new(1).unwrap();
+    let mut queue = media.devices[0].queue(&arena).unwrap();
+    let mut page = arena.allocator().take_zeroed();
     let label = page.bytes_mut();
     label[..4].copy_from_slice(b"SKNK");
     label[8] = 9;
