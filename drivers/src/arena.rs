@@ -16,8 +16,6 @@ use crate::hints::prefetch;
 /// The size of a page, and of a block on every device.
 pub const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BITS: u8 = 21;
-/// Enough to fill the TLB and start the processor's own prefetcher.
-const PREFETCH_BYTES: usize = 512;
 const WORD_PAGES: usize = 64;
 /// How many of the words that it last used an allocator tries first.
 const RECENT_WORDS: usize = 16;
@@ -215,7 +213,7 @@ impl Page {
     #[inline]
     pub fn prefetch(&self) {
         prefetch(self.holders());
-        self[..PREFETCH_BYTES].iter().step_by(64).for_each(prefetch);
+        self.iter().step_by(64).for_each(prefetch);
     }
 
     /// Prepares for the page to be cloned or dropped.

@@ -52,7 +52,7 @@ def skink_bench(skink: Path, port: int, load: Load, *limit: object) -> Result:
 
 def spdk_perf(spdk: Path, port: int, load: Load, seconds: int) -> Result:
     address = f"trtype:TCP adrfam:IPv4 traddr:127.0.0.1 trsvcid:{port} subnqn:{NQN}"
-    memory = ["--no-huge", "-s", 512, "-c", hex(1 << GENERATOR_CPU)]
+    memory = ["--no-huge", "-s", 256, "-c", hex(1 << GENERATOR_CPU)]
     shape = ["-w", load.pattern, "-o", load.block_size, "-q", load.depth, "-t", seconds, "-L"]
     output = run(spdk / "build/bin/spdk_nvme_perf", "-r", address, *memory, *shape)
     total = re.search(r"^Total\s*:\s*([\d.]+)\s+[\d.]+\s+([\d.]+)", output, re.MULTILINE)

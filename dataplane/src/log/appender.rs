@@ -18,7 +18,7 @@ use crate::numbers::{CoreId, Epoch, Key, Place, SegmentId, Sequence, Slot};
 /// that the device has work, and waiting for a completion lets the record grow.
 const SMALL_IN_FLIGHT_MAX: usize = 2;
 /// A record of this many blocks costs the device about what its bytes do.
-const LARGE_BLOCKS: usize = 32;
+const LARGE_BLOCKS: usize = 64;
 const IN_FLIGHT_MAX: usize = 8;
 /// Bounds the pages that the cleaner's copies can tie up here.
 pub(crate) const RECORDS_MAX: usize = 24;

@@ -7,7 +7,9 @@ use std::ops::Range;
 
 use skink_drivers::Page;
 
-const SLICES_MAX: usize = 256;
+/// Fifteen 4 KiB reads with their headers, which fill one TCP segment. The host starts on those
+/// while we read its next commands, where a longer send would make the two take turns.
+const SLICES_MAX: usize = 31;
 
 #[derive(Default)]
 pub(super) struct Outbound {
