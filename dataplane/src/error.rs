@@ -68,6 +68,11 @@ pub enum OpenError {
          out of date; restore from a backup, or open the rest with `skink check --accept-loss`"
     )]
     DamagedLog { sequence: u64 },
+    #[error(
+        "a device cannot read the log at record {sequence}; check the device and its cabling, or \
+         give up what may lie there with `skink check --accept-loss`"
+    )]
+    UnreadableLog { sequence: u64 },
     #[error("the store's metadata is damaged: {0}; restore from a backup")]
     Damaged(String),
     #[error("{0}")]

@@ -83,6 +83,9 @@ impl Lba {
 pub struct Tick(u64);
 
 impl Tick {
+    /// When the store was opened.
+    pub const ZERO: Self = Self(0);
+
     /// The time from `earlier` to this.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))

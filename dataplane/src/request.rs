@@ -77,6 +77,9 @@ pub struct Request {
     /// Complete only once a power cut can no longer undo this commit, or any completed before it.
     /// With no edits, that is a flush.
     pub durable: bool,
+    /// For a discard that is only advice: in a full store, leave out its parts of blocks, which
+    /// would have to be written, instead of failing.
+    pub advisory: bool,
     pub(crate) origin: CoreId,
     /// Whether it belongs to a call from another thread, not to the front end.
     pub(crate) outside: bool,
@@ -96,6 +99,7 @@ impl Request {
         Self {
             token: 0,
             durable: false,
+            advisory: false,
             origin,
             outside: false,
             edits: Vec::new(),

@@ -115,8 +115,9 @@ fn open_exclusive(path: &Path) -> Result<File, Cause> {
         () => return Err(Cause::WrongKind),
     };
     let deadline = Instant::now() + LOCK_WAIT;
+    let mut writable = true;
     loop {
-        match OpenOptions::new().read(true).write(true).custom_flags(flags).open(path) {
+        match OpenOptions::new().read(true).write(writable).custom_flags(flags).open(path) {
             Ok(file) => match file.try_lock() {
                 Ok(()) => return Ok(file),
                 Err(TryLockError::WouldBlock) => {}
@@ -124,6 +125,8 @@ fn open_exclusive(path: &Path) -> Result<File, Cause> {
             },
             Err(error) => match error.raw_os_error() {
                 Some(libc::EBUSY) => {}
+                // A failing drive or file system turns read-only, and its data must stay in reach.
+                Some(libc::EROFS | libc::EACCES | libc::EPERM) if writable => writable = false,
                 Some(libc::EINVAL) => return Err(Cause::NoDirectIo),
                 _ => return Err(error.into()),
             },

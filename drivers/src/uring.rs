@@ -146,6 +146,8 @@ impl UringQueue {
             io.result = match usize::try_from(completion.result()) {
                 Ok(bytes) if bytes == io.pages.len() * PAGE_BYTES => Ok(()),
                 Ok(_) => Err(Errno::EIO),
+                // The file could be opened only for reading.
+                Err(_) if -completion.result() == Errno::EBADF as i32 => Err(Errno::EROFS),
                 Err(_) => Err(Errno::from_raw(-completion.result())),
             };
             match io.result {

@@ -130,6 +130,6 @@ def bdevio(spdk: Path, work: Path, port: int) -> str:
     # It insists on three threads, which here share whatever CPUs there are.
     cpus = ",".join(map(str, os.sched_getaffinity(0)))
     output = run(
-        spdk / "test/bdev/bdevio/bdevio", *memory, "--lcores", f"(0-2)@({cpus})", "--json", settings
+        spdk / "test/bdev/bdevio/bdevio", *memory, "-m", f"[(0-2)@({cpus})]", "--json", settings
     )
     return output[output.index("Run Summary") :].strip()

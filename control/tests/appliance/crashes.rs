@@ -165,3 +165,41 @@ fn a_dead_connection_cannot_overwrite_its_retry() {
         assert_eq!(host.read(0, 16384), [round; 16384]);
     }
 }
+
+#[test]
+fn a_full_store_takes_discards_of_parts_of_blocks() {
+    let site = Site::new();
+    site.ok("volume create sectors --size 1G --block-size 512");
+    let appliance = site.serve("");
+    let mut host = appliance.host();
+    (host.nsid, host.shift) = (2, 9);
+    let mut next = 0;
+    for bytes in [MIB, 4096] {
+        while host.send(nvm::WRITE, next, &vec![1; bytes]) == Status::SUCCESS {
+            next += bytes as u64 / 512;
+        }
+    }
+    assert_eq!(host.discard(&[(7, 10)]), Status::SUCCESS);
+    assert_eq!(host.read(8, 4096), [0; 4096]);
+}
+
+#[test]
+fn a_store_on_a_read_only_file_system_can_still_be_read() {
+    let site = Site::new();
+    site.feed("write v --offset 0", b"kept");
+    let script = r#"mount --bind -o ro a.img a.img && "$0" check >&2 && ! echo x | "$0" write v && "$0" read v --length 4"#;
+    let mut shell = std::process::Command::new("unshare");
+    shell.args([
+        "--user",
+        "--map-root-user",
+        "--mount",
+        "sh",
+        "-c",
+        script,
+        env!("CARGO_BIN_EXE_skink"),
+    ]);
+    assert_eq!(
+        shell.current_dir(site.path("")).env_remove("SKINK_DIR").output().unwrap().stdout,
+        b"kept"
+    );
+}

@@ -24,7 +24,7 @@ fn data_survives_every_framing_and_size() {
         for (nsid, shift) in [(1, 12), (2, 9)] {
             (host.nsid, host.shift) = (nsid, shift);
             let block = 1 << shift;
-            for bytes in [block, 16384, 16384 + block, 131072, MIB - block, MIB] {
+            for bytes in [block, 16384, 16384 + block, 131072, 131072 + block, MIB - block, MIB] {
                 let (data, before) = (random_bytes(bytes), host.read(2, block));
                 host.write(3, &data);
                 assert!(host.read(3, bytes) == data && host.read(2, block) == before);
@@ -67,9 +67,10 @@ fn compare_and_write_is_atomic_between_hosts() {
     let appliance = site.serve("");
     // Across two shards' stripes, and too long for the capsule.
     let increment = |host: &mut Host| loop {
-        let old = host.read(252, 32768);
-        assert!(old[4..] == old[..32764], "a read saw part of a write");
-        let new = (u32::from_le_bytes(old[..4].try_into().unwrap()) + 1).to_le_bytes().repeat(8192);
+        let old = host.read(252, 163840);
+        assert!(old[4..] == old[..163836], "a read saw part of a write");
+        let new =
+            (u32::from_le_bytes(old[..4].try_into().unwrap()) + 1).to_le_bytes().repeat(40960);
         match host.compare_and_write(252, &old, &new) {
             [Status::SUCCESS, Status::SUCCESS] => return,
             statuses => assert_eq!(statuses, [Status::COMPARE_FAILURE, Status::FUSED_FAILED]),
@@ -106,6 +107,7 @@ fn bad_commands_get_their_status_and_are_logged() {
     assert_eq!(host.compare_and_write(1 << 40, block, block), [Status::LBA_OUT_OF_RANGE; 2]);
     let cases = [
         (Command::new(0x55, 1, [0; 3]), block, Status::INVALID_OPCODE),
+        (Command::new(0x7f, 1, [0; 3]), &[], Status::INVALID_OPCODE),
         (Command { nsid: 2.into(), ..write }, block, Status::INVALID_NAMESPACE),
         (Command { nsid: u32::MAX.into(), ..write }, block, Status::INVALID_NAMESPACE),
         (write, &block[..512], Status::SGL_LENGTH_INVALID),
@@ -125,7 +127,7 @@ fn bad_commands_get_their_status_and_are_logged() {
     assert_eq!(host.read(0, 8192), [0; 8192]);
     let newest =
         ErrorEntry::read_from_bytes(&host.session.log_page(log::ERRORS, 0, 64).unwrap()).unwrap();
-    assert_eq!((newest.count.get(), newest.lba.get(), newest.sq_id.get()), (16, 16384, 1));
+    assert_eq!((newest.count.get(), newest.lba.get(), newest.sq_id.get()), (17, 16384, 1));
     assert_eq!(status(host.session.identify(0x77, 0)), Status::INVALID_FIELD);
     assert_eq!(status(host.session.log_page(0x60, 0, 4)), Status::INVALID_LOG_PAGE);
     assert_eq!(status(host.session.log_page(log::HEALTH, 516, 4)), Status::INVALID_FIELD);

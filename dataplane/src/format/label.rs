@@ -44,7 +44,8 @@ pub(crate) enum Unusable {
 impl Label {
     /// Where the copies lie on a device of `blocks`.
     pub fn copies(blocks: u64) -> [DeviceBlock; 4] {
-        [0, MARGIN_BLOCKS / 2, blocks - MARGIN_BLOCKS / 2, blocks - 1].map(DeviceBlock)
+        // Past the roots, however much of the device lies beyond the last segment.
+        [0, MARGIN_BLOCKS / 2, blocks - MARGIN_BLOCKS / 8, blocks - 1].map(DeviceBlock)
     }
 
     pub fn encode(&self, block: &mut Block) {

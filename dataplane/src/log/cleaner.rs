@@ -4,12 +4,11 @@
 //! is. If damage hides a block from that pass, the next pass asks the index instead.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use skink_drivers::{Crc, Operation, Page};
 
 use super::appender::Appender;
-use super::space::{Space, Use};
+use super::space::{RETRY_AFTER, Space, Use};
 use crate::chain::{Done, Owner};
 use crate::context::Context;
 use crate::format::geometry::COMMIT_BLOCKS_MAX;
@@ -21,8 +20,6 @@ const CHUNK_BLOCKS: u32 = 128;
 const CHUNKS_MAX: usize = 4;
 /// The pages in chunks and in copies not yet appended.
 pub(crate) const PAGES_MAX: usize = (CHUNKS_MAX + 1) * CHUNK_BLOCKS as usize + ENTRIES_MAX;
-/// How long a segment with an unreadable block is left alone.
-const RETRY_AFTER: Duration = Duration::from_secs(10);
 /// Writers' allowance is counted in these parts of a block.
 const SHARES: i64 = 16;
 
@@ -57,6 +54,8 @@ pub(super) struct Cleaner {
     draining: VecDeque<(SegmentId, Sequence)>,
     /// No victim could be found after this record, at this time.
     fruitless: Option<(Sequence, u64, Tick)>,
+    /// Whether the latest victim needs a search, which is slow and pays writers nothing.
+    searched_last: bool,
     allowance: i64,
 }
 
@@ -77,13 +76,17 @@ impl Cleaner {
         self.victim.is_some() || !self.draining.is_empty()
     }
 
+    fn is_pacing(&self) -> bool {
+        self.victim.is_some() && !self.searched_last
+    }
+
     /// Whether writers have outrun the cleaning.
     pub fn holds_back_writers(&self) -> bool {
-        self.victim.is_some() && self.allowance < 0
+        self.is_pacing() && self.allowance < 0
     }
 
     pub fn charge(&mut self, blocks: u64) {
-        if self.victim.is_some() {
+        if self.is_pacing() {
             self.allowance -= blocks as i64 * SHARES;
         }
     }
@@ -111,9 +114,7 @@ impl Cleaner {
         while let Some((segment, _)) =
             self.draining.pop_front_if(|(_, last)| *last <= appender.applied)
         {
-            let again = space.segment(segment).retry_at.map_or(Duration::ZERO, |_| RETRY_AFTER);
-            space.retry_later(segment, cx.now + again);
-            space.set_use(segment, Use::Sealed);
+            space.cleaned(segment, cx.now);
             (progress, self.fruitless) = (true, None);
         }
         if self.victim.is_some() {
@@ -134,13 +135,14 @@ impl Cleaner {
         if have + self.draining.len() as i64 >= wanted || self.fruitless.is_some_and(unchanged) {
             return;
         }
-        let Some(segment) = space.best_victim(cx.now) else {
+        let Some(segment) = space.best_victim(cx.now, self.searched_last) else {
             self.fruitless = Some((applied, space.live_blocks(), cx.now));
             return;
         };
         space.set_use(segment, Use::Cleaning);
         let geometry = cx.store.geometry();
-        let plan = if space.segment(segment).retry_at.is_some() {
+        self.searched_last = space.segment(segment).failures > 0;
+        let plan = if self.searched_last {
             let places = geometry.place(segment, 0)..geometry.place(segment + 1, 0);
             Plan::Search(cx.mail.order_all(|| Order::Search(places.clone())), Vec::new())
         } else {

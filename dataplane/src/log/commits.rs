@@ -99,8 +99,12 @@ impl Commits {
 
     /// Fails the commit whose turn it is.
     pub fn refuse_next(&mut self, cx: &mut Context, error: IoError) {
-        let request = self.ready.pop_front().expect("a commit is ready");
+        let mut request = self.ready.pop_front().expect("a commit is ready");
         self.watches.abandon(&request);
+        if error == IoError::Full && std::mem::take(&mut request.advisory) {
+            request.edits.retain(|edit| matches!(edit, Edit::Clear(_)));
+            return self.ready.push_front(request);
+        }
         self.answer(cx, request, Err(error));
     }
 

@@ -4,10 +4,14 @@
 //! marks therefore err only towards live.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use crate::format::geometry::{CLEANER_SEGMENTS, Geometry};
 use crate::format::journal::Pair;
 use crate::numbers::{Place, SegmentId, Sequence, Tick};
+
+/// How long a segment with an unreadable block is first left alone.
+pub(crate) const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Use {
@@ -28,12 +32,18 @@ pub(crate) struct Segment {
     pub live: u32,
     /// Replay reads this segment until a checkpoint includes this record.
     pub pinned_through: Sequence,
-    /// Cleaning left blocks behind: try again then, and ask the index for them.
-    pub retry_at: Option<Tick>,
+    /// How often cleaning has left blocks behind, and when it may try again.
+    pub failures: u8,
+    retry_at: Tick,
 }
 
-const FREE: Segment =
-    Segment { used_as: Use::Free, live: 0, pinned_through: Sequence(0), retry_at: None };
+const FREE: Segment = Segment {
+    used_as: Use::Free,
+    live: 0,
+    pinned_through: Sequence(0),
+    failures: 0,
+    retry_at: Tick::ZERO,
+};
 
 pub(crate) struct Space {
     geometry: Geometry,
@@ -110,8 +120,13 @@ impl Space {
         self.set_use(id, Use::Sealed);
     }
 
-    pub fn retry_later(&mut self, id: SegmentId, at: Tick) {
-        self.segments[id.0 as usize].retry_at = Some(at);
+    /// Takes a segment back from the cleaner. If blocks are left, the second try comes at once, and
+    /// later ones ever more seldom.
+    pub fn cleaned(&mut self, id: SegmentId, now: Tick) {
+        let segment = &mut self.segments[id.0 as usize];
+        segment.retry_at = now + RETRY_AFTER * ((1 << segment.failures.min(12)) - 1);
+        segment.failures = segment.failures.saturating_add(1);
+        self.set_use(id, Use::Sealed);
     }
 
     fn retire_if_empty(&mut self, id: SegmentId) {
@@ -146,14 +161,15 @@ impl Space {
     }
 
     /// The sealed segment with the least to copy, if cleaning it would gain anything.
-    pub fn best_victim(&self, now: Tick) -> Option<SegmentId> {
+    /// With `sound_first`, one that has failed before comes after all others.
+    pub fn best_victim(&self, now: Tick, sound_first: bool) -> Option<SegmentId> {
         let packed = self.geometry.packed_blocks();
         let candidates = self.segments.iter().zip(0..).filter(|(segment, _)| {
-            segment.used_as == Use::Sealed
-                && segment.live < packed
-                && segment.retry_at.is_none_or(|at| at <= now)
+            segment.used_as == Use::Sealed && segment.live < packed && segment.retry_at <= now
         });
-        candidates.min_by_key(|(segment, _)| segment.live).map(|(_, id)| SegmentId(id))
+        candidates
+            .min_by_key(|(segment, _)| (sound_first && segment.failures > 0, segment.live))
+            .map(|(_, id)| SegmentId(id))
     }
 
     #[inline]

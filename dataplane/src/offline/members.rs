@@ -125,12 +125,18 @@ impl Members {
 
     pub(super) fn newest_root(&self, disks: &mut Disks) -> Result<Root, OpenError> {
         let mut roots = Vec::new();
-        for link in 0..self.devices.len() {
-            let blocks = self.geometry.device_blocks(link);
-            for block in [0, 1].into_iter().flat_map(|slot| Root::copies(slot, blocks)) {
-                let page = disks.read_one(link, block).ok();
-                roots.extend(page.and_then(|page| Root::decode(self.salt, &self.geometry, &page)));
+        for slot in [0, 1] {
+            let (found, mut failure) = (roots.len(), None);
+            for link in 0..self.devices.len() {
+                for block in Root::copies(slot, self.geometry.device_blocks(link)) {
+                    match disks.read_one(link, block) {
+                        Ok(page) => roots.extend(Root::decode(self.salt, &self.geometry, &page)),
+                        Err(errno) => failure = Some(disks.error(link, "read the root", errno)),
+                    }
+                }
             }
+            // The other slot may be the older, and would hide all that came after it.
+            failure.filter(|_| roots.len() == found).map_or(Ok(()), Err)?;
         }
         let newest = roots.into_iter().max_by_key(|root| (root.generation, root.opened));
         newest.ok_or_else(|| OpenError::Damaged("no copy of the root is intact".to_owned()))

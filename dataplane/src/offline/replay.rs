@@ -3,6 +3,7 @@
 //! | What is wrong | Flushed, says a later header | Not known to be flushed |
 //! |---|---|---|
 //! | A header is missing | Damage: refuse to open | A torn tail: stop before it |
+//! | A header cannot be read | Damage: refuse to open | It may say so itself: refuse to open |
 //! | A data block is bad | Rot: keep the record; that block's reads fail | A torn tail: stop before it |
 
 use skink_drivers::Crc;
@@ -46,9 +47,16 @@ pub(super) fn replay(
     if root.closed {
         return Ok(replay);
     }
-    let mut scanner = Scanner { members, disks, root, records: Vec::new(), segments: Vec::new() };
+    let mut scanner = Scanner {
+        members,
+        disks,
+        root,
+        records: Vec::new(),
+        segments: Vec::new(),
+        unreadable: Vec::new(),
+    };
     scanner.scan();
-    let Scanner { mut records, mut segments, .. } = scanner;
+    let Scanner { mut records, mut segments, unreadable, .. } = scanner;
     let flushed = records.iter().map(|record| record.header.flushed).max().unwrap_or_default();
     let (mut expected, mut whole) = (root.replay_sequence, 0);
     for (index, record) in records.iter().enumerate() {
@@ -67,6 +75,15 @@ pub(super) fn replay(
         if !record.header.continues {
             whole = index + 1;
         }
+    }
+    // The log may only seem to end here.
+    let stop = records.partition_point(|record| record.header.sequence < expected);
+    let ends = records.get(stop).is_none_or(|record| record.header.sequence != expected);
+    if ends && unreadable.contains(&stop) {
+        if !accept_loss {
+            return Err(OpenError::UnreadableLog { sequence: expected.0 });
+        }
+        replay.lost += 1;
     }
     records.truncate(whole);
     if let Some(Record { header, entries, .. }) = records.last() {
@@ -88,6 +105,8 @@ struct Scanner<'a> {
     /// Every header of the root's epoch that follows it, in rising order, holes and all.
     records: Vec<Record>,
     segments: Vec<SegmentId>,
+    /// The positions in `records` before which a header was due and could not be read.
+    unreadable: Vec<usize>,
 }
 
 impl Scanner<'_> {
@@ -130,7 +149,9 @@ impl Scanner<'_> {
                 };
                 let mut header = block.ok().and_then(&mut decode);
                 if header.is_none() && place == due {
-                    header = again().and_then(&mut decode);
+                    let page = again();
+                    self.unreadable.extend(page.is_none().then_some(self.records.len()));
+                    header = page.and_then(&mut decode);
                 }
                 let least = self
                     .records

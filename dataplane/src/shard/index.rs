@@ -150,8 +150,12 @@ impl Index {
                     return None;
                 }
                 Err(at) if at < leaf.entries.len() => {
-                    let mut upper = leaf.entries.split_off(LEAF_ENTRIES_MAX / 2);
-                    leaf.entries.shrink_to_fit();
+                    // Unevenly: leaves that grew in step would free sizes that none could reuse.
+                    let mut upper = leaf
+                        .entries
+                        .split_off(at.clamp(LEAF_ENTRIES_MAX / 4, LEAF_ENTRIES_MAX * 3 / 4));
+                    leaf.entries.shrink_to(leaf.entries.len().next_multiple_of(LEAF_GROWTH));
+                    upper.reserve_exact(upper.len().next_multiple_of(LEAF_GROWTH) - upper.len());
                     match at.checked_sub(leaf.entries.len() + 1) {
                         Some(past) => insert(&mut upper, past + 1, entry),
                         None => insert(&mut leaf.entries, at, entry),

@@ -228,6 +228,10 @@ impl Connection {
                 env.shared.budget.release(sent.pages, &mut self.held);
                 self.writable = !sent.blocked;
                 self.blocked_since = env.port.now();
+                // An R2T may still be queued behind what a slow link has yet to take.
+                if sent.bytes > 0 && !self.outbound.is_empty() {
+                    self.owing_since = self.blocked_since;
+                }
                 sent.bytes > 0
             }
             Err(_) => {

@@ -188,7 +188,10 @@ pub(super) fn io(
             let deallocate = command.cdw11.get() & nvm::DEALLOCATE != 0;
             (length, if deallocate { Action::Deallocate(span, ranges) } else { Action::Nothing })
         }
-        _ if command.fabrics_kind().is_some() => return control(command, in_capsule),
+        // A second Connect is out of sequence; nothing else of Fabrics belongs on this queue.
+        _ if command.fabrics_kind().is_some() && in_capsule > 0 => {
+            return control(command, in_capsule);
+        }
         _ => return Err(Status::INVALID_OPCODE),
     };
     match (command.flags & Command::FUSE_MASK, &action) {

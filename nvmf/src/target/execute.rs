@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use skink_dataplane::{BLOCK_BYTES, IoError, Request};
+use skink_dataplane::{IoError, Request};
 use skink_drivers::CrcStream;
 use skink_drivers::nvme::{Command, DsmRange, Status, nvm};
 use zerocopy::FromBytes;
@@ -211,17 +211,9 @@ impl Connection {
         if let Some(status) = spans().find_map(Result::err) {
             return self.answer(env, index, status, 0);
         }
-        // Zeroing part of a block is a write. A full store must still discard, so it skips those.
-        let store = env.port.store();
-        let nearly_full = store.used() + 2 * count as u64 * BLOCK_BYTES > store.capacity();
         let mut request = self.commit_request(env, index);
-        for Span { mut bytes, .. } in spans().flatten() {
-            if nearly_full {
-                bytes = bytes.start.next_multiple_of(BLOCK_BYTES)
-                    ..bytes.end / BLOCK_BYTES * BLOCK_BYTES;
-            }
-            env.port.zero(&mut request, volume.volume, bytes);
-        }
+        request.advisory = true;
+        spans().flatten().for_each(|span| env.port.zero(&mut request, span.volume, span.bytes));
         env.port.commit(request);
     }
 

@@ -14,6 +14,9 @@ use super::{IN_CAPSULE_BYTES, QUEUE_ENTRIES_MAX};
 use crate::NAME_TAG;
 
 pub(super) const FIRMWARE: &str = env!("CARGO_PKG_VERSION");
+/// The advertised size of a fused pair. Longer ones are atomic too, but SPDK's tests send one of
+/// this size and have no buffer for a mebibyte.
+const FUSED_BYTES: usize = 128 << 10;
 /// What hosts are asked to keep a discard within, since other writes wait while it runs.
 const DISCARD_BLOCKS: u32 = 1 << 18;
 
@@ -121,7 +124,7 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
         vwc: 0b111,
         awun: atomic,
         awupf: atomic,
-        acwu: atomic,
+        acwu: ((FUSED_BYTES as u64 / BLOCK_BYTES - 1) as u16).into(),
         ..common
     }
 }
@@ -141,7 +144,7 @@ fn namespace(volume: &Volume) -> IdentifyNamespace {
         dlfeat: 0b1001,
         nawun: atomic,
         nawupf: atomic,
-        nacwu: atomic,
+        nacwu: ((FUSED_BYTES >> shift) as u16 - 1).into(),
         nvmcap: u128::from(volume.size).into(),
         npwg: grain,
         npwa: grain,

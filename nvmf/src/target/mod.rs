@@ -30,7 +30,7 @@ pub const IO_QUEUES_MAX: u16 = 128;
 /// The most entries in one queue.
 pub const QUEUE_ENTRIES_MAX: u16 = 1024;
 /// The most data that a command may carry in its capsule.
-pub const IN_CAPSULE_BYTES: usize = 16 << 10;
+pub const IN_CAPSULE_BYTES: usize = 128 << 10;
 /// How long a host may take to connect, to send what it owes, or to take what it asked for.
 pub const STALL_LIMIT: Duration = Duration::from_secs(15);
 /// The same, for a host that holds buffers while others wait for them.

@@ -186,3 +186,52 @@ fn a_newer_format_is_refused_by_name() {
     let message = open(&media).err().unwrap().to_string();
     assert!(message.contains("link0 has format version 9"), "{message}");
 }
+
+#[test]
+fn a_read_error_is_never_taken_for_the_end_of_the_log() {
+    let (media, mut machine) = smallest_store();
+    let volume = machine.create("v", MIB, false);
+    machine.write(volume, 0, &[1; 4096]).unwrap();
+    machine.flush_and_announce().unwrap();
+    let (cut, header) = (media.after_power_cut(), block_holding(&media, 1).0 - 1);
+    (header..header + 500).for_each(|block| cut.devices[0].make_unreadable(DeviceBlock(block)));
+    assert!(matches!(open(&cut).err().unwrap(), OpenError::UnreadableLog { .. }));
+    for slot in [32, 96] {
+        let cut = media.after_power_cut();
+        let device = &cut.devices[0];
+        device.make_unreadable(DeviceBlock(slot));
+        device.make_unreadable(DeviceBlock(device.blocks() - 128 + slot));
+        assert!(matches!(open(&cut).err().unwrap(), OpenError::Device { .. }));
+    }
+}
+
+#[test]
+fn labels_and_roots_keep_apart_at_every_device_size() {
+    for extra in (0..128).step_by(16) {
+        let media = Media::format(&mut Rng::with_seed(1), &[128 * 256 + extra], None);
+        let mut machine = open(&media).unwrap();
+        machine.create("v", MIB, false);
+        machine.close().unwrap();
+        assert_eq!(skink_dataplane::check(&media.all(), |_, _| {}).unwrap().bad_copies, 0);
+    }
+}
+
+#[test]
+fn unreadable_blocks_do_not_stop_the_cleaner() {
+    let (media, mut machine) = smallest_store();
+    let volume = machine.create("v", 100 * MIB, false);
+    for n in 0..8 {
+        machine.write(volume, u64::from(n) * 4096, &[0xb0 + n; 4096]).unwrap();
+        media.devices[0].make_unreadable(block_holding(&media, 0xb0 + n));
+        machine.write(volume, MIB, &vec![1; MIB as usize]).unwrap();
+    }
+    machine.write(volume, MIB, &vec![1; 90 * MIB as usize]).unwrap();
+    let mut rng = Rng::with_seed(3);
+    for _ in 0..6 {
+        (0..300)
+            .for_each(|_| machine.write(volume, rng.u64(256..23000) * 4096, &[2; 32768]).unwrap());
+        machine.idle(Duration::from_secs(11));
+    }
+    assert_eq!(machine.read(volume, 0..1), Err(IoError::Unreadable { offset: 0 }));
+    assert!(machine.handle.store().lifetime().blocks_moved > 0);
+}

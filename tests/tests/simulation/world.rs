@@ -390,7 +390,9 @@ impl World {
         }
         let mut machine = match self.open(&media) {
             Ok(machine) => machine,
-            Err(OpenError::DamagedLog { .. }) if self.has_lasting_damage() => {
+            Err(OpenError::DamagedLog { .. } | OpenError::UnreadableLog { .. })
+                if self.has_lasting_damage() =>
+            {
                 tally.add("damaged logs refused", 1);
                 self.accept_loss(&media);
                 return false;
