@@ -10,7 +10,6 @@ use crate::calls::{Call, Service, VolumeInfo};
 use crate::config::Config;
 use crate::devices;
 use crate::directory::{Access, Directory, Lock};
-use crate::output;
 use crate::socket::client::Client;
 use crate::socket::server::Server;
 
@@ -49,8 +48,8 @@ impl Appliance {
         };
         let config = directory.config()?;
         if devices::all_volatile(&config.links)? {
-            output::note(
-                "this store is volatile, and lasts only as long as this command; start `skink serve` first",
+            anyhow::bail!(
+                "this store is volatile, and exists only while it is served; start `skink serve` first"
             );
         }
         let reactors = run_quietly(open_store(directory, &lock, &config, brief_settings())?)?;

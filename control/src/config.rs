@@ -115,7 +115,7 @@ fn parse_text<'de, D: Deserializer<'de>, T, E: Display>(
     match toml::Value::deserialize(deserializer)? {
         toml::Value::String(text) => parse(&text),
         toml::Value::Integer(number) => parse(&number.to_string()),
-        _ => return Err(de::Error::custom("expected text in quotes")),
+        _ => return Err(de::Error::custom(r#"expected text in quotes, like "1GiB" or "0,1""#)),
     }
     .map_err(de::Error::custom)
 }

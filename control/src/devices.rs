@@ -34,6 +34,21 @@ impl FromStr for DeviceSpec {
                 Err("a mem: device has 1 TiB at most")
             };
         }
+        if !Path::new(text).exists() {
+            if ["nvme:", "ahci:", "model-hdd:", "model-ssd:"]
+                .iter()
+                .any(|kind| text.starts_with(kind))
+            {
+                return Err("this kind of device is not supported; give a path, or mem:SIZE");
+            }
+            let (parent, _) = text
+                .rsplit_once('/')
+                .filter(|(parent, _)| Path::new(parent).is_dir())
+                .unwrap_or_default();
+            if text[parent.len()..].contains([',', '+']) {
+                return Err("mirrors and stripes are not supported; give one device for each link");
+            }
+        }
         // Names under /dev/disk have colons and numbers of their own.
         match text.rsplit_once(':').filter(|_| !Path::new(text).exists()) {
             Some((path, size)) if !path.is_empty() && !size.contains('/') => {
@@ -115,6 +130,12 @@ pub fn all_volatile(specs: &[DeviceSpec]) -> Result<bool> {
 
 /// Opens a store's devices. A volatile store is made afresh.
 pub fn open_all(specs: &[DeviceSpec], base: &Path) -> Result<Devices> {
+    let is_gone = |spec: &&DeviceSpec| matches!(spec, DeviceSpec::File(path, _) if base.join(path).try_exists().is_ok_and(|there| !there));
+    if let Some(gone) = specs.iter().find(is_gone) {
+        bail!(
+            "{gone} is missing; attach it or, if it has moved, name all the devices to `skink import`"
+        );
+    }
     let devices = specs.iter().map(|spec| spec.open(base)).collect::<Result<_>>()?;
     if all_volatile(specs)? {
         skink_dataplane::format(&devices, &FormatOptions::random())?;

@@ -60,7 +60,7 @@ impl Directory {
     }
 
     fn no_store(&self) -> anyhow::Error {
-        let remedy = "give --dir, or make one with `skink serve`, `skink format` or `skink import`";
+        let remedy = "give --dir, make one with `skink serve` or `skink format`, or, if only its skink.toml is lost, run `skink import`";
         anyhow::anyhow!("there is no store in {}; {remedy}", self.path.display())
     }
 
@@ -76,6 +76,9 @@ impl Directory {
         let directory = match File::open(&self.path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
                 return Err(self.no_store());
+            }
+            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                bail!("{} belongs to another user; run this as that user", name())
             }
             result => result.with_context(name)?,
         };

@@ -55,10 +55,16 @@ pub enum OpenError {
     Foreign { device: String, other: String },
     #[error("{device} and {other} are the same member of the store; give only one")]
     Duplicate { device: String, other: String },
-    #[error("link {link} of the store is missing; attach its device, then run `skink import`")]
+    #[error(
+        "link {link} of the store is missing; attach it, and name all the devices to `skink import`"
+    )]
     MissingLink { link: usize },
     #[error("{device} has {bytes} bytes and needs {needed}; use a larger device")]
     TooSmall { device: String, bytes: u64, needed: u64 },
+    #[error("{device} has shrunk from {needed} bytes to {bytes}; restore it")]
+    Shrunk { device: String, bytes: u64, needed: u64 },
+    #[error("{device} is an older copy of a link than the store's others; give the current one")]
+    Outdated { device: String },
     #[error("{device} holds {what}; give --force to erase it")]
     Occupied { device: String, what: &'static str },
     #[error("{device}: cannot {action}: {errno}; check the device and its cabling")]

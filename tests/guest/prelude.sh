@@ -24,11 +24,14 @@ eventually() {
   echo "never happened: $*" && false
 }
 
+# What the kernel says of its own clocks when the emulator is short of CPU.
+slow_emulator='hrtimer: interrupt took|clocksource:|Marking TSC unstable|TSC found unstable|sched_clock:|hogged CPU'
+
 # The kernel has logged nothing at warning level or above since the last call, but for lines that
 # match the pattern.
 quiet_kernel() {
   local complaints
-  complaints=$(dmesg --level=warn,err,crit,alert,emerg | grep -Ev "${1:-^$}" || true)
+  complaints=$(dmesg --level=warn,err,crit,alert,emerg | grep -Ev "$slow_emulator|${1:-^$}" || true)
   dmesg --clear
   equal "$complaints" ''
 }

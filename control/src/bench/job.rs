@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
@@ -50,6 +51,9 @@ pub enum Op {
     Flush,
 }
 
+/// Ends every job.
+pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
 const READ: u64 = 0;
 const WRITE: u64 = 1;
 const FLUSH: u64 = 2;
@@ -92,7 +96,7 @@ impl Job {
             return None;
         }
         let now = self.started.elapsed();
-        if now >= self.load.duration {
+        if now >= self.load.duration || INTERRUPTED.load(Ordering::Relaxed) {
             self.transfers_left = 0;
             return None;
         }

@@ -4,15 +4,17 @@ mod job;
 mod local;
 mod network;
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use job::{Load, Pattern, Report, Tally};
+use nix::sys::signal::{SigSet, Signal};
 use skink_dataplane::{TRANSFER_BYTES_MAX, VolumeName};
 
 use crate::appliance::Appliance;
 use crate::args::{Listing, Remote};
-use crate::calls::Call;
+use crate::calls::{Call, Overview};
 use crate::directory::{Access, Directory};
 use crate::output;
 use crate::units::{Cores, Size};
@@ -110,7 +112,9 @@ impl BenchArgs {
                 ..load
             })?;
         }
-        Ok(subject.run(&load)?.report(&load))
+        let tally = subject.run(&load)?;
+        ensure!(!job::INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+        Ok(tally.report(&load))
     }
 
     /// Runs `work` on the chosen volume, or on a scratch volume that is deleted afterwards.
@@ -125,6 +129,16 @@ impl BenchArgs {
         let name: VolumeName =
             format!("bench-{:08x}", fastrand::u32(..)).parse().expect("well formed");
         let size = self.size.map_or(256 << 20, |size| size.0);
+        let status = appliance.call::<Overview>(Call::Status)?.status;
+        let free =
+            status.capacity.saturating_sub(status.used + (64 << 20).min(status.capacity / 8));
+        ensure!(
+            size <= free,
+            "a scratch volume of {} does not fit; give --size, at most {}",
+            Size(size),
+            Size(free)
+        );
+        output::note(format_args!("using the scratch volume {name}"));
         appliance.call::<()>(Call::Create {
             name: name.clone(),
             size,
@@ -139,12 +153,26 @@ impl BenchArgs {
     }
 }
 
+/// The first Ctrl-C ends the load early, so that the scratch volume is deleted; a second ends all.
+fn stop_on_signal() -> Result<()> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    std::thread::spawn(move || {
+        let _ = signals.wait();
+        job::INTERRUPTED.store(true, Ordering::Relaxed);
+        let _ = signals.wait();
+        std::process::exit(1);
+    });
+    Ok(())
+}
+
 pub fn run(directory: &Directory, args: BenchArgs) -> Result<()> {
     if args.pattern.writes() && !args.is_scratch() && !args.overwrite {
         bail!(
             "this pattern would destroy the volume's data; give --overwrite if that is what you want"
         );
     }
+    stop_on_signal()?;
     let report = match args.remote.target {
         Some(_) if args.is_scratch() => {
             bail!("--target needs a volume to use; give --volume or --nsid")

@@ -30,7 +30,9 @@ pub fn run(directory: &Directory, args: CheckArgs) -> Result<()> {
     let printed = if args.listing.json { output::json(&report) } else { print(&report) };
     if !report.bad.is_empty() {
         let bytes = Size(report.bad.iter().map(|range| range.length).sum());
-        bail!("{bytes} cannot be read; overwrite those ranges from a backup, or discard them");
+        bail!(
+            "{bytes} cannot be read; overwrite those ranges with `skink write`, from a backup or with zeros"
+        );
     }
     printed
 }
@@ -44,13 +46,13 @@ fn print(report: &CheckReport) -> Result<()> {
     }
     if report.bad_copies > 0 {
         output::line(format_args!(
-            "{} blocks of metadata have a bad copy, which the next start mends",
+            "bad copies of metadata, which the next start mends: {}",
             report.bad_copies
         ))?;
     }
     let verdict = if report.bad.is_empty() { "all intact" } else { "some damaged" };
     output::line(format_args!(
-        "checked {} in {} volumes: {verdict}",
+        "volumes: {1}; checked {0}: {verdict}",
         Size(report.blocks * BLOCK_BYTES),
         report.volumes
     ))

@@ -67,7 +67,7 @@ fn within(disk: &dyn Disk, offset: u64, length: u64) -> Result<Range<u64>> {
     match offset.checked_add(length) {
         Some(end) if end <= disk.size() => Ok(offset..end),
         _ => bail!(
-            "{length} bytes at offset {offset} pass its end, at {}; mend the range, or resize the volume",
+            "offset {offset} and length {length} pass its end, at {}; mend the range, or resize the volume",
             disk.size()
         ),
     }

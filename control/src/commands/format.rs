@@ -1,6 +1,6 @@
 //! `format` and `import`, and the store that `serve` makes in an empty directory.
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -46,6 +46,20 @@ fn refuse_repeats(specs: &[DeviceSpec]) -> Result<()> {
     Ok(())
 }
 
+/// A device is read in whole blocks, which would overlook the end of a file, or all of a short one.
+fn refuse_ragged_data(spec: &DeviceSpec) -> Result<()> {
+    let DeviceSpec::File(path, _) = spec else { return Ok(()) };
+    let file = std::fs::File::open(path)?;
+    let length = file.metadata()?.len();
+    let mut rest = vec![0; (length % skink_dataplane::BLOCK_BYTES) as usize];
+    let start = length - rest.len() as u64;
+    file.read_exact_at(&mut rest, start)?;
+    if rest.iter().any(|&byte| byte != 0) {
+        bail!("{spec} holds data that Skink does not recognise; give --force to erase it");
+    }
+    Ok(())
+}
+
 /// Opens or creates every device. No existing one changes unless all of them may be erased.
 fn prepare(specs: &[DeviceSpec], force: bool, created: &mut Created) -> Result<Devices> {
     refuse_repeats(specs)?;
@@ -70,6 +84,7 @@ fn prepare(specs: &[DeviceSpec], force: bool, created: &mut Created) -> Result<D
         };
         if !force {
             skink_dataplane::ensure_vacant(&device)?;
+            refuse_ragged_data(spec)?;
         }
         let bytes = device.blocks() * skink_dataplane::BLOCK_BYTES;
         if bytes < DEVICE_BYTES_MIN && !matches!(spec, DeviceSpec::File(_, Some(_))) {

@@ -25,10 +25,8 @@ const DEFAULT_CORES: usize = 4;
 pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     directory.create()?;
     let lock = directory.lock()?;
-    if !directory.config_path().try_exists()? {
-        super::format::make_default_store(directory, &lock)?;
-    }
-    let mut config = directory.config()?;
+    let is_new = !directory.config_path().try_exists()?;
+    let mut config = if is_new { Default::default() } else { directory.config()? };
     config.ram_cache = args.ram_cache.or(config.ram_cache);
     let cpus = Cores::resolve(args.cores.or(config.cores.clone()), DEFAULT_CORES)?;
     let address = args.listen.or(config.listen).unwrap_or(DEFAULT_ADDRESS);
@@ -40,6 +38,10 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     }
     let mut settings = config.settings(cpus.len())?;
     settings.populate = true;
+    if is_new {
+        super::format::make_default_store(directory, &lock)?;
+        config.links = directory.config()?.links;
+    }
     let cores = open_store(directory, &lock, &config, settings)?;
 
     let store = cores[0].store().clone();

@@ -31,7 +31,7 @@ fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<
             (Some(reason), _) => format!("read-only: {reason}"),
             (None, 0) => "good".to_owned(),
             (None, errors) => format!(
-                "writable; {errors} block reads have failed, and `skink check` lists the blocks still bad"
+                "writable; failed block reads: {errors}. `skink check` lists the blocks still bad"
             ),
         },
     )?;
@@ -65,7 +65,7 @@ fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<
         Some(serving) => {
             field(
                 "serving",
-                format!("{} on {}, with {} cores", serving.nqn, serving.listen, status.cores),
+                format!("{} on {}; cores: {}", serving.nqn, serving.listen, status.cores),
             )?;
             let pages = if status.huge_pages { "huge" } else { "ordinary" };
             let cache =

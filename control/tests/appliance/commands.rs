@@ -4,7 +4,10 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::process::Stdio;
 
-use crate::harness::{MIB, Site, random_bytes};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::harness::{MIB, Site, eventually, random_bytes};
 
 #[test]
 fn serve_needs_no_set_up_and_stops_cleanly() {
@@ -133,6 +136,9 @@ fn format_erases_nothing_unless_forced() {
         file.write_all_at(magic, offset).unwrap();
         site.fails("--dir other format --link used.img", 1, what);
     }
+    std::fs::write(site.path("notes"), "short").unwrap();
+    site.fails("--dir other format --link notes:128M", 1, "not recognise");
+    site.fails("--dir other format --link x:128M,y:128M", 2, "not supported");
     assert_eq!(site.ok("read v --offset 0 --length 8"), b"precious");
     site.ok("format --link a.img --link used.img:200M --force");
     assert_eq!(site.json("volume list"), serde_json::json!([]));
@@ -144,12 +150,14 @@ fn import_knows_devices_by_their_contents() {
     site.ok("format --link a.img:128M --link b.img:128M --link c.img:128M");
     site.ok("--dir other format --link foreign.img:128M");
     site.ok("volume create v --size 1M");
+    std::fs::copy(site.path("b.img"), site.path("old.img")).unwrap();
     site.ok("host allow nqn.friend --volume v");
     site.feed("write v --offset 0", b"kept");
     std::fs::rename(site.path("a.img"), site.path("z.img")).unwrap();
     site.fails("status", 1, "a.img");
     site.fails("--dir new import z.img c.img", 1, "missing");
     site.fails("--dir new import z.img b.img foreign.img", 1, "different stores");
+    site.fails("--dir new import z.img old.img c.img", 1, "older copy");
     site.ok("--dir new import c.img z.img b.img");
     assert_eq!(site.ok("--dir new read v --offset 0 --length 4"), b"kept");
     assert!(
@@ -203,6 +211,14 @@ fn bench_runs_locally_and_over_the_network_and_spares_data() {
     exercise();
     let _appliance = site.serve("");
     exercise();
+    let mut bench = site
+        .command("bench --pattern write --size 1M --seconds 1000")
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    eventually(|| site.json("status")["used"] != 0);
+    kill(Pid::from_raw(bench.id() as i32), Signal::SIGINT).unwrap();
+    assert_eq!(bench.wait().unwrap().code(), Some(1));
     assert_eq!(site.json("status")["used"], 0);
 }
 

@@ -30,9 +30,10 @@ struct Raw {
     journal_end: U64,
     journal_pair: [U32; 2],
     journal_crc: U32,
+    previous_end: U64,
 }
 
-const _: () = assert!(size_of::<Raw>() == 76);
+const _: () = assert!(size_of::<Raw>() == 84);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Root {
@@ -52,6 +53,8 @@ pub(crate) struct Root {
     pub journal_pair: Pair,
     /// The checksum of the journal's last page.
     pub journal_crc: Crc,
+    /// Where the checkpoint before this one ended. Every device had that one before this began.
+    pub previous_end: JournalPosition,
 }
 
 impl Root {
@@ -75,6 +78,7 @@ impl Root {
             journal_end: self.journal_end.0.into(),
             journal_pair: self.journal_pair.map(|segment| segment.0.into()),
             journal_crc: self.journal_crc.0.into(),
+            previous_end: self.previous_end.0.into(),
         };
         salt.seal(KIND, block, |bytes| bytes[..size_of::<Raw>()].copy_from_slice(raw.as_bytes()));
     }
@@ -98,6 +102,7 @@ impl Root {
             journal_end: JournalPosition(count(raw.journal_end)?),
             journal_pair: [segment(raw.journal_pair[0])?, segment(raw.journal_pair[1])?],
             journal_crc: Crc(raw.journal_crc.get()),
+            previous_end: JournalPosition(raw.previous_end.get()),
         };
         let sound = root.replay.offset <= geometry.segment_blocks
             && root.replay_sequence.0 > 0

@@ -201,6 +201,7 @@ impl Checkpointer {
             closed: self.closing,
             journal_start,
             journal_end: journal.end(),
+            previous_end: self.durable.journal_end,
             ..self.root
         };
         (self.wanted, self.cut_blocks, self.cut_at) = (false, appender.applied_blocks, cx.now);

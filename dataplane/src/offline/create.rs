@@ -155,6 +155,7 @@ fn write_first_checkpoint(members: &Members, disks: &mut Disks) -> Result<(), Op
         journal_end: JournalPosition(1),
         journal_pair: pair,
         journal_crc,
+        previous_end: JournalPosition(0),
     };
     members.store_root(disks, &root)
 }

@@ -36,6 +36,7 @@ pub struct Identity {
 /// Reads the labels of `devices`, which must make up one whole store.
 pub fn identify(devices: &Devices) -> Result<Identity, OpenError> {
     let members = Members::recognise(devices)?;
+    members.newest_root(&mut Disks::new(&members.devices)?)?;
     let position = |device| members.devices.iter().position(|member| Arc::ptr_eq(member, device));
     let capacity = members.geometry.usable_blocks() * BLOCK_BYTES;
     Ok(Identity { positions: devices.iter().filter_map(position).collect(), capacity })
@@ -93,7 +94,7 @@ impl Members {
                 label.geometry.device_blocks(label.link) * BLOCK_BYTES,
             );
             if bytes < needed {
-                return Err(OpenError::TooSmall { device, bytes, needed });
+                return Err(OpenError::Shrunk { device, bytes, needed });
             }
         }
         let present = |(link, device): (usize, Option<&Arc<dyn Device>>)| {
@@ -130,7 +131,9 @@ impl Members {
             for link in 0..self.devices.len() {
                 for block in Root::copies(slot, self.geometry.device_blocks(link)) {
                     match disks.read_one(link, block) {
-                        Ok(page) => roots.extend(Root::decode(self.salt, &self.geometry, &page)),
+                        Ok(page) => roots.extend(
+                            Root::decode(self.salt, &self.geometry, &page).map(|root| (link, root)),
+                        ),
                         Err(errno) => failure = Some(disks.error(link, "read the root", errno)),
                     }
                 }
@@ -138,8 +141,21 @@ impl Members {
             // The other slot may be the older, and would hide all that came after it.
             failure.filter(|_| roots.len() == found).map_or(Ok(()), Err)?;
         }
-        let newest = roots.into_iter().max_by_key(|root| (root.generation, root.opened));
-        newest.ok_or_else(|| OpenError::Damaged("no copy of the root is intact".to_owned()))
+        let newest =
+            roots.iter().map(|(_, root)| root).max_by_key(|root| (root.generation, root.opened));
+        let newest = *newest
+            .ok_or_else(|| OpenError::Damaged("no copy of the root is intact".to_owned()))?;
+        for (link, device) in self.devices.iter().enumerate() {
+            let ends = roots
+                .iter()
+                .filter(|(holder, _)| *holder == link)
+                .map(|(_, root)| root.journal_end);
+            // With fewer intact copies, damage could have hidden the device's newest.
+            if ends.clone().count() > 2 && ends.max() < Some(newest.previous_end) {
+                return Err(OpenError::Outdated { device: device.name().to_owned() });
+            }
+        }
+        Ok(newest)
     }
 
     /// Writes every copy, and flushes.
