@@ -58,6 +58,10 @@ pub trait Device: Send + Sync {
     fn name(&self) -> &str;
     /// The size in 4 KiB blocks.
     fn blocks(&self) -> u64;
+    /// How many small transfers from one queue keep it busy. More only wait their turn.
+    fn depth(&self) -> usize {
+        128
+    }
     /// A new queue, for transfers whose pages come from `arena`.
     fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>>;
 }

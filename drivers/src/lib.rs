@@ -6,6 +6,7 @@ mod device;
 pub mod file;
 pub mod hints;
 pub mod memory;
+pub mod model;
 pub mod nvme;
 pub mod sim;
 mod uring;

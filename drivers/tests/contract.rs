@@ -2,6 +2,7 @@
 
 use skink_drivers::file::{Cause, FileDevice};
 use skink_drivers::memory::MemoryDevice;
+use skink_drivers::model::{Clock, ModelDevice};
 use skink_drivers::sim::{Fuse, SimDevice};
 use skink_drivers::{Arena, Device, DeviceBlock, Errno, Io, Operation, PAGE_BYTES, Queue};
 
@@ -57,6 +58,13 @@ fn contract(device: &dyn Device) {
 #[test]
 fn memory_keeps_the_contract() {
     contract(&MemoryDevice::new("memory", BLOCKS));
+}
+
+#[test]
+fn the_models_keep_the_contract() {
+    let clock = Clock::Real(std::time::Instant::now());
+    contract(&ModelDevice::disk("disk", BLOCKS, clock.clone()));
+    contract(&ModelDevice::ssd("ssd", BLOCKS, clock));
 }
 
 #[test]
