@@ -4,7 +4,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use skink_dataplane::{BlockSize, Nqn, VolumeName};
+use skink_dataplane::{BlockSize, Nqn, Share, VolumeName};
 
 use crate::bench::BenchArgs;
 use crate::devices::DeviceSpec;
@@ -78,7 +78,7 @@ pub struct ServeArgs {
 
 #[derive(clap::Args)]
 pub struct FormatArgs {
-    /// A link of the chain, in order: PATH, PATH:SIZE to create a file, or mem:SIZE
+    /// A link of the chain, in order: PATH, PATH:SIZE to create a file, or for trials mem:SIZE, model-hdd:SIZE or model-ssd:SIZE
     #[arg(long, value_name = "DEV", required = true, num_args = 1..)]
     pub link: Vec<DeviceSpec>,
     /// The size of the RAM cache [default: 256MiB]
@@ -134,6 +134,15 @@ pub enum VolumeCommand {
         /// A new name
         #[arg(long = "name", group = "settings", value_name = "NEW")]
         rename: Option<VolumeName>,
+        /// The most reads, writes and discards a second; 0 for no limit
+        #[arg(long, group = "settings", value_name = "N")]
+        max_iops: Option<u64>,
+        /// The most bytes read and written a second; 0 for no limit
+        #[arg(long, group = "settings", value_name = "SIZE")]
+        max_bandwidth: Option<Size>,
+        /// Its weight when volumes compete for a device, from 1 to 10000; volumes start with 100
+        #[arg(long, group = "settings", value_name = "N", value_parser = share)]
+        share: Option<Share>,
     },
     /// Delete a volume and its data
     Delete { name: VolumeName },
@@ -206,4 +215,8 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
 
 fn block_size(text: &str) -> Result<BlockSize, &'static str> {
     u32::try_from(text.parse::<Size>()?.0).unwrap_or(0).try_into()
+}
+
+fn share(text: &str) -> Result<Share, &'static str> {
+    text.parse::<u16>().unwrap_or(0).try_into()
 }

@@ -1,13 +1,16 @@
 //! What commands ask of a store, whether it runs in their process or another.
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use anyhow::Result;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
-use skink_dataplane::{BlockSize, Change, Handle, Nqn, Status, Volume, VolumeId, VolumeName};
+use skink_dataplane::{
+    BlockSize, Change, Handle, Nqn, Share, Status, Tuning, Volume, VolumeId, VolumeName,
+};
 use skink_nvmf::target::Subsystem;
 use uuid::Uuid;
 
@@ -35,7 +38,15 @@ pub enum Call {
         force: bool,
     },
     #[serde(rename = "volume.set")]
-    Set { name: VolumeName, sync: Option<bool>, rename: Option<VolumeName> },
+    Set {
+        name: VolumeName,
+        sync: Option<bool>,
+        rename: Option<VolumeName>,
+        /// Zero lifts a limit.
+        max_iops: Option<u64>,
+        max_bandwidth: Option<u64>,
+        share: Option<Share>,
+    },
     #[serde(rename = "volume.delete")]
     Delete { name: VolumeName },
     #[serde(rename = "host.list")]
@@ -144,7 +155,13 @@ impl Service {
                 Change::Create { name, uuid: Uuid::new_v4(), size, block_size, sync }
             }
             Call::Resize { name, size, force } => Change::Resize { name, size, shrink: force },
-            Call::Set { name, sync, rename } => Change::Set { name, sync, rename },
+            Call::Set { name, sync, rename, max_iops, max_bandwidth, share } => {
+                let mut tuning = Tuning::default();
+                (tuning.name, tuning.sync, tuning.share) = (rename, sync, share);
+                tuning.max_iops = max_iops.map(NonZeroU64::new);
+                tuning.max_bandwidth = max_bandwidth.map(NonZeroU64::new);
+                Change::Set { name, tuning }
+            }
             Call::Delete { name } => Change::Delete { name },
             Call::Allow { host, volumes } => Change::Allow { host, volumes },
             Call::Deny { host } => Change::Deny { host },

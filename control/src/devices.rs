@@ -4,12 +4,14 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Result, bail};
 use skink_dataplane::{BLOCK_BYTES, Devices, FormatOptions};
 use skink_drivers::Device;
 use skink_drivers::file::FileDevice;
 use skink_drivers::memory::MemoryDevice;
+use skink_drivers::model::{Clock, ModelDevice};
 
 use crate::units::Size;
 
@@ -19,26 +21,48 @@ const MEMORY_BYTES_MAX: u64 = 1 << 40;
 pub enum DeviceSpec {
     /// With a size, `format` creates the file.
     File(PathBuf, Option<Size>),
-    Memory(Size),
+    Volatile(Medium, Size),
+}
+
+/// What a volatile device behaves like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    Memory,
+    Disk,
+    Ssd,
+}
+
+impl Medium {
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Memory => "mem:",
+            Self::Disk => "model-hdd:",
+            Self::Ssd => "model-ssd:",
+        }
+    }
+
+    /// The medium that `text` starts with, and the rest.
+    fn split(text: &str) -> Option<(Self, &str)> {
+        [Self::Memory, Self::Disk, Self::Ssd]
+            .into_iter()
+            .find_map(|medium| Some((medium, text.strip_prefix(medium.prefix())?)))
+    }
 }
 
 impl FromStr for DeviceSpec {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if let Some(size) = text.strip_prefix("mem:") {
+        if let Some((medium, size)) = Medium::split(text) {
             let size: Size = size.parse()?;
             return if size.0 <= MEMORY_BYTES_MAX {
-                Ok(Self::Memory(size))
+                Ok(Self::Volatile(medium, size))
             } else {
-                Err("a mem: device has 1 TiB at most")
+                Err("a volatile device has 1 TiB at most")
             };
         }
         if !Path::new(text).exists() {
-            if ["nvme:", "ahci:", "model-hdd:", "model-ssd:"]
-                .iter()
-                .any(|kind| text.starts_with(kind))
-            {
+            if ["nvme:", "ahci:"].iter().any(|kind| text.starts_with(kind)) {
                 return Err("this kind of device is not supported; give a path, or mem:SIZE");
             }
             let (parent, _) = text
@@ -62,11 +86,11 @@ impl FromStr for DeviceSpec {
 impl fmt::Display for DeviceSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::File(path, _) if path.to_string_lossy().starts_with("mem:") => {
+            Self::File(path, _) if Medium::split(&path.to_string_lossy()).is_some() => {
                 write!(f, "./{}", path.display())
             }
             Self::File(path, _) => path.display().fmt(f),
-            Self::Memory(size) => write!(f, "mem:{}", size.exact()),
+            Self::Volatile(medium, size) => write!(f, "{}{}", medium.prefix(), size.exact()),
         }
     }
 }
@@ -76,21 +100,27 @@ impl DeviceSpec {
     pub fn existing(text: &str) -> Result<Self, &'static str> {
         match text {
             "" => Err("a device needs a path"),
-            _ if text.starts_with("mem:") => text.parse(),
+            _ if Medium::split(text).is_some() => text.parse(),
             _ => Ok(Self::File(text.into(), None)),
         }
     }
 
     pub fn is_volatile(&self) -> bool {
-        matches!(self, Self::Memory(_))
+        matches!(self, Self::Volatile(..))
     }
 
     /// Relative paths start from `base`.
     pub fn open(&self, base: &Path) -> Result<Arc<dyn Device>> {
         Ok(match self {
             Self::File(path, _) => Arc::new(FileDevice::open(&base.join(path))?),
-            Self::Memory(size) => {
-                Arc::new(MemoryDevice::new(&self.to_string(), size.0 / BLOCK_BYTES))
+            Self::Volatile(medium, size) => {
+                let (name, blocks, clock) =
+                    (self.to_string(), size.0 / BLOCK_BYTES, Clock::Real(Instant::now()));
+                match medium {
+                    Medium::Memory => Arc::new(MemoryDevice::new(&name, blocks)),
+                    Medium::Disk => Arc::new(ModelDevice::disk(&name, blocks, clock)),
+                    Medium::Ssd => Arc::new(ModelDevice::ssd(&name, blocks, clock)),
+                }
             }
         })
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::num::NonZeroU64;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use uuid::Uuid;
 
 use crate::counters::Counter;
 use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, VolumeId};
+use crate::throttle::Meter;
 
 /// Why the catalog was not changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -133,6 +135,43 @@ impl TryFrom<u32> for BlockSize {
     }
 }
 
+/// A volume's weight when volumes compete for a device: 1 to 10,000, and 100 unless set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "u16", into = "u16")]
+pub struct Share(u16);
+
+impl Default for Share {
+    fn default() -> Self {
+        Self(100)
+    }
+}
+
+impl From<Share> for u16 {
+    fn from(share: Share) -> Self {
+        share.0
+    }
+}
+
+impl TryFrom<u16> for Share {
+    type Error = &'static str;
+
+    fn try_from(weight: u16) -> Result<Self, Self::Error> {
+        (1..=10_000).contains(&weight).then_some(Self(weight)).ok_or("a share is from 1 to 10000")
+    }
+}
+
+/// New values for some of a volume's settings; `None` leaves one as it is.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are those of `Volume`")]
+pub struct Tuning {
+    pub name: Option<VolumeName>,
+    pub sync: Option<bool>,
+    pub max_iops: Option<Option<NonZeroU64>>,
+    pub max_bandwidth: Option<Option<NonZeroU64>>,
+    pub share: Option<Share>,
+}
+
 /// A thin volume.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Volume {
@@ -150,6 +189,17 @@ pub struct Volume {
     pub block_size: BlockSize,
     /// Whether every write is flushed before it is acknowledged.
     pub sync: bool,
+    /// The most reads, writes and discards a second.
+    #[serde(default)]
+    pub max_iops: Option<NonZeroU64>,
+    /// The most bytes read and written a second.
+    #[serde(default)]
+    pub max_bandwidth: Option<NonZeroU64>,
+    /// Its weight against other volumes.
+    #[serde(default)]
+    pub share: Share,
+    #[serde(skip)]
+    pub(crate) meter: Arc<Meter>,
     /// Shared by every edition of the catalog, and kept by the log.
     #[serde(skip)]
     pub(crate) used_blocks: Arc<Counter>,
@@ -181,7 +231,7 @@ impl Grant {
 }
 
 /// One change to the catalog.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 #[allow(missing_docs, reason = "the fields are those of `Volume` and `Grant`")]
 pub enum Change {
     /// Makes an empty volume. Its size is rounded up to whole 4 KiB blocks.
@@ -189,7 +239,7 @@ pub enum Change {
     /// Changes a volume's size. `shrink` allows a smaller one.
     Resize { name: VolumeName, size: u64, shrink: bool },
     /// Changes the settings that are given.
-    Set { name: VolumeName, sync: Option<bool>, rename: Option<VolumeName> },
+    Set { name: VolumeName, tuning: Tuning },
     /// Removes a volume and frees its space.
     Delete { name: VolumeName },
     /// Lets a host reach `volumes`, or all if there are none. Replaces its earlier grant.
@@ -279,6 +329,10 @@ impl Catalog {
                     size,
                     block_size,
                     sync,
+                    max_iops: None,
+                    max_bandwidth: None,
+                    share: Share::default(),
+                    meter: Arc::default(),
                     used_blocks,
                 });
             }
@@ -291,12 +345,18 @@ impl Catalog {
                 volume.size = size;
                 return Ok(Some(Extent { volume: volume.id, start: volume.end(), end: Lba::END }));
             }
-            Change::Set { name, sync, rename } => {
+            Change::Set { name, tuning } => {
                 let at = self.position(&name)?;
-                if let Some(rename) = rename.filter(|rename| *rename != name) {
+                if let Some(rename) = tuning.name.filter(|rename| *rename != name) {
                     self.volumes[at].name = self.unused(rename)?;
                 }
-                self.volumes[at].sync = sync.unwrap_or(self.volumes[at].sync);
+                let volume = &mut self.volumes[at];
+                volume.sync = tuning.sync.unwrap_or(volume.sync);
+                volume.share = tuning.share.unwrap_or(volume.share);
+                volume.max_iops = tuning.max_iops.unwrap_or(volume.max_iops);
+                volume.max_bandwidth = tuning.max_bandwidth.unwrap_or(volume.max_bandwidth);
+                // What was overdrawn under an old limit is not owed under a new one.
+                volume.meter = Arc::default();
             }
             Change::Delete { name } => {
                 let volume = self.volumes.remove(self.position(&name)?).id;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::chain::{Done, Owner};
 use crate::context::Context;
 use crate::log::Log;
-use crate::mail::Message;
+use crate::mail::{Message, Order};
 use crate::numbers::Tick;
 use crate::outside::Outside;
 use crate::port::{Port, Requests};
@@ -29,7 +29,9 @@ pub struct Core {
 impl Core {
     pub(crate) fn new(cx: Context, shard: Shard, log: Option<Log>) -> Self {
         let first = log.map(|log| Box::new((log, Outside::default())));
-        Self { cx, shard, requests: Requests::default(), first, done: Vec::new() }
+        let mut requests = Requests::default();
+        requests.throttle.adopt(&cx.store.catalog());
+        Self { cx, shard, requests, first, done: Vec::new() }
     }
 
     /// The store.
@@ -48,6 +50,7 @@ impl Core {
     pub fn poll(&mut self, now: Tick) -> bool {
         self.cx.now = now;
         self.cx.mail.collect();
+        self.requests.release(&mut self.cx);
         let mut busy = self.deliver() | self.shard.poll(&mut self.cx);
         // Twice, so that what the first round submits starts, and what it completes is answered.
         for _ in 0..2 {
@@ -79,7 +82,12 @@ impl Core {
             anticipated -= 1;
             match message {
                 Message::Read(read) => self.shard.read(cx, read),
-                Message::Order(order) => self.shard.receive(cx, order),
+                Message::Order(order) => {
+                    if let Order::Adopt(catalog, _) = &order {
+                        self.requests.throttle.adopt(catalog);
+                    }
+                    self.shard.receive(cx, order);
+                }
                 Message::Port(message) => self.requests.receive(cx, message),
                 Message::Log(message) => {
                     self.first.as_mut().expect("sent to the log").0.receive(cx, message)
@@ -105,6 +113,9 @@ impl Core {
     pub(crate) fn patience(&self) -> Duration {
         if self.cx.chain.needs_polling() {
             return Duration::ZERO;
+        }
+        if self.requests.throttle.is_holding() {
+            return Duration::from_millis(1);
         }
         let deadline = self.first.as_ref().and_then(|first| first.0.deadline());
         deadline.unwrap_or(Duration::from_millis(100))

@@ -12,6 +12,7 @@ mod context;
 mod core;
 mod counters;
 mod error;
+mod fair;
 mod format;
 mod handle;
 mod log;
@@ -26,8 +27,11 @@ mod settings;
 mod shard;
 mod status;
 mod store;
+mod throttle;
 
-pub use catalog::{BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Volume, VolumeName};
+pub use catalog::{
+    BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Share, Tuning, Volume, VolumeName,
+};
 pub use counters::Lifetime;
 pub use error::{IoError, OpenError};
 pub use format::label::FORMAT_VERSION;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use slab::Slab;
 
-use crate::catalog::{CatalogError, Change};
+use crate::catalog::{Catalog, CatalogError, Change};
 use crate::error::IoError;
 use crate::handle::Reply;
 use crate::log::Log;
@@ -61,7 +61,11 @@ impl Outside {
                 Call::Transfer(transfer, reply) => self.start(port, transfer, reply),
                 Call::Change(change, reply) => log.change(change, reply),
                 Call::Status(reply) => reply.send(Ok(log.status(port.cx))),
-                Call::Close(reply) => self.closing = Some(reply),
+                Call::Close(reply) => {
+                    // With no volumes there are no limits, so nothing keeps the store waiting.
+                    port.requests.throttle.adopt(&Catalog::default());
+                    self.closing = Some(reply);
+                }
             }
             progress = true;
         }

@@ -14,6 +14,7 @@ use crate::mail::{Message, Read, Reader, ToLog, ToPort};
 use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Tick, VolumeId};
 use crate::request::{Edit, Request, TRANSFER_BYTES_MAX, pages_for, parts};
 use crate::store::Store;
+use crate::throttle::Throttle;
 
 #[derive(Default)]
 #[allow(clippy::vec_box, reason = "requests travel between cores in their boxes")]
@@ -22,9 +23,41 @@ pub(crate) struct Requests {
     reading: Slab<Box<Request>>,
     completed: VecDeque<Box<Request>>,
     pub completed_outside: VecDeque<Box<Request>>,
+    pub throttle: Throttle,
+}
+
+/// Sends a request on its way: a commit to the log, and a read towards its shards.
+#[inline]
+fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Request>) {
+    let Some(volume) = request.read_from else { return cx.mail.tell_log(ToLog::Commit(request)) };
+    let (start, blocks) = (Lba(request.read.start / BLOCK_BYTES), pages_for(&request.read));
+    request.blocks.resize_with(blocks, || None);
+    request.missing = blocks;
+    let reader = Reader::Port { core: cx.core.0 as u16, slot: reading.insert(request) as u32 };
+    let read = Read { extent: Extent { volume, start, end: start + blocks as u64 }, reader };
+    if blocks == 1 {
+        cx.mail.send(cx.store.stripes().owner(start), Message::Read(read));
+    } else {
+        cx.mail.tell_log(ToLog::Read(read));
+    }
 }
 
 impl Requests {
+    #[inline]
+    fn submit(&mut self, cx: &mut Context, request: Box<Request>) {
+        if let Some(request) = self.throttle.pass(request, cx.now) {
+            start(cx, &mut self.reading, request);
+        }
+    }
+
+    /// Starts the requests that have waited long enough for their volumes' limits.
+    #[inline]
+    pub fn release(&mut self, cx: &mut Context) {
+        if self.throttle.is_holding() {
+            self.throttle.release(cx.now, |request| start(cx, &mut self.reading, request));
+        }
+    }
+
     #[inline]
     pub fn receive(&mut self, cx: &Context, message: ToPort) {
         match message {
@@ -158,23 +191,14 @@ impl Port<'_> {
     #[inline]
     pub fn read(&mut self, mut request: Box<Request>, volume: VolumeId, bytes: Range<u64>) {
         assert!(bytes.end - bytes.start <= TRANSFER_BYTES_MAX as u64);
-        let (start, blocks) = (Lba(bytes.start / BLOCK_BYTES), pages_for(&bytes));
-        let extent = Extent { volume, start, end: start + blocks as u64 };
-        if extent.end > Lba::END {
+        if bytes.end > Lba::END.0 * BLOCK_BYTES {
             request.result = Err(IoError::OutOfRange);
         }
-        if blocks == 0 || request.result.is_err() {
+        if bytes.is_empty() || request.result.is_err() {
             return self.requests.complete(self.cx, request);
         }
-        request.blocks.resize_with(blocks, || None);
-        (request.read, request.missing) = (bytes, blocks);
-        let slot = self.requests.reading.insert(request) as u32;
-        let read = Read { extent, reader: Reader::Port { core: self.cx.core.0 as u16, slot } };
-        if blocks == 1 {
-            self.cx.mail.send(self.cx.store.stripes().owner(start), Message::Read(read));
-        } else {
-            self.cx.mail.tell_log(ToLog::Read(read));
-        }
+        (request.read_from, request.read) = (Some(volume), bytes);
+        self.requests.submit(self.cx, request);
     }
 
     /// Starts a commit: all of the request's edits, in order, or none. It completes once it would
@@ -185,7 +209,7 @@ impl Port<'_> {
     #[inline]
     pub fn commit(&mut self, request: Box<Request>) {
         assert!(request.data_blocks() <= COMMIT_BLOCKS_MAX);
-        self.cx.mail.tell_log(ToLog::Commit(request));
+        self.requests.submit(self.cx, request);
     }
 
     /// The next request that has completed.

@@ -85,6 +85,7 @@ pub struct Request {
     pub(crate) outside: bool,
     pub(crate) edits: Vec<Edit>,
     pub(crate) bytes_written: u64,
+    pub(crate) read_from: Option<VolumeId>,
     pub(crate) read: Range<u64>,
     pub(crate) blocks: Vec<Option<Page>>,
     pub(crate) missing: usize,
@@ -104,6 +105,7 @@ impl Request {
             outside: false,
             edits: Vec::new(),
             bytes_written: 0,
+            read_from: None,
             read: 0..0,
             blocks: Vec::new(),
             missing: 0,
@@ -173,6 +175,16 @@ impl Request {
     /// Like [`Self::data`], but gives the pages away.
     pub fn take_data(&mut self) -> impl Iterator<Item = (Page, Range<usize>)> {
         self.blocks.drain(..).flatten().zip(parts(self.read.clone()).map(|(_, part)| part))
+    }
+
+    /// The volume that it is charged to: for a commit on several, the first.
+    pub(crate) fn volume(&self) -> Option<VolumeId> {
+        self.read_from.or(self.edits.first().map(|edit| edit.extent().volume))
+    }
+
+    /// The data that it moves.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes_written + (self.read.end - self.read.start)
     }
 
     pub(crate) fn data_blocks(&self) -> u64 {

@@ -130,6 +130,9 @@ impl BenchArgs {
             format!("bench-{:08x}", fastrand::u32(..)).parse().expect("well formed");
         let size = self.size.map_or(256 << 20, |size| size.0);
         let status = appliance.call::<Overview>(Call::Status)?.status;
+        if status.links.iter().any(|link| link.device.starts_with("model-")) {
+            output::note("these figures are modelled: the devices are timing models");
+        }
         let free =
             status.capacity.saturating_sub(status.used + (64 << 20).min(status.capacity / 8));
         ensure!(

@@ -17,8 +17,9 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
         VolumeCommand::Resize { name, size, force } => {
             appliance.call(Call::Resize { name, size: size.0, force })
         }
-        VolumeCommand::Set { name, sync, rename } => {
-            appliance.call(Call::Set { name, sync, rename })
+        VolumeCommand::Set { name, sync, rename, max_iops, max_bandwidth, share } => {
+            let max_bandwidth = max_bandwidth.map(|size| size.0);
+            appliance.call(Call::Set { name, sync, rename, max_iops, max_bandwidth, share })
         }
         VolumeCommand::Delete { name } => appliance.call(Call::Delete { name }),
         VolumeCommand::List(listing) => {
@@ -37,9 +38,15 @@ pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
             Size(*used).to_string(),
             u32::from(volume.block_size).to_string(),
             if volume.sync { "on" } else { "off" }.to_owned(),
+            u16::from(volume.share).to_string(),
+            volume.max_iops.map_or("-".to_owned(), |iops| iops.to_string()),
+            volume.max_bandwidth.map_or("-".to_owned(), |bytes| format!("{}/s", Size(bytes.get()))),
         ]
     };
-    output::table(["VOLUME", "NSID", "SIZE", "USED", "BLOCK", "SYNC"], volumes.iter().map(row))
+    output::table(
+        ["VOLUME", "NSID", "SIZE", "USED", "BLOCK", "SYNC", "SHARE", "MAX-IOPS", "MAX-BANDWIDTH"],
+        volumes.iter().map(row),
+    )
 }
 
 pub fn host(directory: &Directory, command: HostCommand) -> Result<()> {

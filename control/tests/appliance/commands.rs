@@ -115,6 +115,31 @@ fn volumes_are_thin_and_shrink_only_by_force() {
 }
 
 #[test]
+fn limits_and_shares_are_kept_and_lifted() {
+    let site = Site::new();
+    let settings = || {
+        ["max_iops", "max_bandwidth", "share"].map(|key| site.json("volume list")[0][key].as_u64())
+    };
+    site.ok("volume set v --max-iops 500 --max-bandwidth 10M --share 7");
+    assert_eq!(settings(), [Some(500), Some(10 << 20), Some(7)]);
+    site.ok("volume set v --max-iops 0");
+    assert_eq!(settings(), [None, Some(10 << 20), Some(7)]);
+    site.fails("volume set v --share 0", 2, "from 1 to 10000");
+    let data = random_bytes(2 * MIB);
+    site.feed("write v", &data);
+    assert!(site.ok("read v --length 2M") == data);
+}
+
+#[test]
+fn a_store_on_modelled_devices_is_served_and_says_so() {
+    let site = Site::empty();
+    site.ok("format --link model-hdd:128M --link model-ssd:128M");
+    site.fails("volume list", 1, "volatile");
+    let _appliance = site.serve("");
+    site.fails("bench --pattern randrw --size 1M --amount 1M", 0, "modelled");
+}
+
+#[test]
 fn format_erases_nothing_unless_forced() {
     let site = Site::new();
     site.feed("write v --offset 0", b"precious");

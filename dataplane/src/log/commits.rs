@@ -9,6 +9,7 @@ use super::watches::Watches;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::error::IoError;
+use crate::fair::Fair;
 use crate::format::record::Entry;
 use crate::mail::{Message, ToPort};
 use crate::numbers::{Sequence, Version};
@@ -30,7 +31,7 @@ pub(super) struct Commits {
     /// Waiting for the blocks that they patch or compare.
     fetching: Queue,
     pub fetched: bool,
-    ready: Queue,
+    ready: Fair<Box<Request>>,
     unapplied: Waiting,
     unflushed: Waiting,
 }
@@ -44,19 +45,34 @@ impl Commits {
             bulk_in_progress: false,
             fetching: Queue::new(),
             fetched: false,
-            ready: Queue::new(),
+            ready: Fair::default(),
             unapplied: Waiting::new(),
             unflushed: Waiting::new(),
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        [&self.bulk, &self.fetching, &self.ready].iter().all(|queue| queue.is_empty())
+        self.bulk.is_empty()
+            && self.fetching.is_empty()
+            && self.ready.is_empty()
             && self.unapplied.is_empty()
             && self.unflushed.is_empty()
     }
 
-    pub fn receive(&mut self, cx: &mut Context, appender: &Appender, mut request: Box<Request>) {
+    #[inline]
+    fn enqueue(&mut self, catalog: &Catalog, request: Box<Request>) {
+        let volume = request.volume().expect("it has edits");
+        let share = catalog.volume(volume).map(|volume| volume.share).unwrap_or_default();
+        self.ready.push(volume, share, request.data_blocks(), request);
+    }
+
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        appender: &Appender,
+        catalog: &Catalog,
+        mut request: Box<Request>,
+    ) {
         if request.edits.is_empty() {
             return self.unapplied.push_front((appender.applied, request));
         }
@@ -76,22 +92,30 @@ impl Commits {
             self.fetching.push_back(request);
             self.fetched = true;
         } else {
-            self.ready.push_back(request);
+            self.enqueue(catalog, request);
         }
     }
 
     /// The data blocks of the commit whose turn it is.
-    pub fn next_blocks(&mut self, cx: &mut Context, appender: &Appender) -> Option<u64> {
+    pub fn next_blocks(
+        &mut self,
+        cx: &mut Context,
+        appender: &Appender,
+        catalog: &Catalog,
+    ) -> Option<u64> {
         if !self.bulk_in_progress
             && let Some(request) = self.bulk.pop_front()
         {
-            self.receive(cx, appender, request);
+            self.receive(cx, appender, catalog, request);
         }
         if std::mem::take(&mut self.fetched) {
             for _ in 0..self.fetching.len() {
                 let request = self.fetching.pop_front().expect("counted");
-                if self.watches.is_ready(&request) { &mut self.ready } else { &mut self.fetching }
-                    .push_back(request);
+                if self.watches.is_ready(&request) {
+                    self.enqueue(catalog, request);
+                } else {
+                    self.fetching.push_back(request);
+                }
             }
         }
         self.ready.front().map(|request| request.data_blocks())
@@ -99,12 +123,12 @@ impl Commits {
 
     /// Fails the commit whose turn it is.
     pub fn refuse_next(&mut self, cx: &mut Context, error: IoError) {
-        let mut request = self.ready.pop_front().expect("a commit is ready");
-        self.watches.abandon(&request);
+        let request = self.ready.front().expect("a commit is ready");
+        self.watches.abandon(request);
         if error == IoError::Full && std::mem::take(&mut request.advisory) {
-            request.edits.retain(|edit| matches!(edit, Edit::Clear(_)));
-            return self.ready.push_front(request);
+            return request.edits.retain(|edit| matches!(edit, Edit::Clear(_)));
         }
+        let request = self.ready.pop().expect("a commit is ready");
         self.answer(cx, request, Err(error));
     }
 
@@ -117,7 +141,7 @@ impl Commits {
         space: &mut Space,
         catalogs: impl Iterator<Item = &'a Catalog>,
     ) {
-        let request = self.ready.front_mut().expect("a commit is ready");
+        let request = self.ready.front().expect("a commit is ready");
         let mut verdict = Ok(());
         for catalog in catalogs {
             for edit in &request.edits {
@@ -130,7 +154,7 @@ impl Commits {
         if let Err(error) = verdict.and_then(|()| self.watches.check(request)) {
             return self.refuse_next(cx, error);
         }
-        let mut request = self.ready.pop_front().expect("a commit is ready");
+        let mut request = self.ready.pop().expect("a commit is ready");
         self.last_version = self.last_version + 1;
         let version = self.last_version;
         request.version = Some(version);
@@ -164,8 +188,8 @@ impl Commits {
     }
 
     /// After a device has failed: nothing more will be written or flushed.
-    pub fn refuse_all(&mut self, cx: &mut Context, appender: &Appender) {
-        while self.next_blocks(cx, appender).is_some() {
+    pub fn refuse_all(&mut self, cx: &mut Context, appender: &Appender, catalog: &Catalog) {
+        while self.next_blocks(cx, appender, catalog).is_some() {
             self.refuse_next(cx, IoError::ReadOnly);
         }
         while let Some((_, request)) =

@@ -147,7 +147,9 @@ impl Log {
     pub fn receive(&mut self, cx: &mut Context, message: ToLog) {
         let parts = &mut self.parts;
         match message {
-            ToLog::Commit(request) => parts.commits.receive(cx, &parts.appender, request),
+            ToLog::Commit(request) => {
+                parts.commits.receive(cx, &parts.appender, self.registrar.newest(), request)
+            }
             ToLog::Read(read) => split_read(cx, read),
             ToLog::Base(key, page) => {
                 parts.commits.watches.fetched(key, page);
@@ -222,7 +224,7 @@ impl Log {
         let mut progress = self.registrar.poll(cx, &mut self.parts, &mut self.checkpointer);
         let parts = &mut self.parts;
         if cx.store.read_only().is_some() {
-            parts.commits.refuse_all(cx, &parts.appender);
+            parts.commits.refuse_all(cx, &parts.appender, self.registrar.newest());
             return progress;
         }
         if !self.checkpointer.pauses_dispatch() {
@@ -285,7 +287,8 @@ impl Log {
     fn admit(&mut self, cx: &mut Context) -> bool {
         let mut progress = false;
         while self.parts.appender.has_room()
-            && let Some(blocks) = self.parts.commits.next_blocks(cx, &self.parts.appender)
+            && let Some(blocks) =
+                self.parts.commits.next_blocks(cx, &self.parts.appender, self.registrar.newest())
         {
             let admission = self.admission(cx, blocks);
             let Parts { appender, commits, space, .. } = &mut self.parts;

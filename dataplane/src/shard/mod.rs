@@ -42,7 +42,7 @@ impl Shard {
             catalog,
             map,
             cache: TailCache::new(cx.store.settings.cache_pages_per_core()),
-            reads: Reads::new(cx.pages.take_zeroed()),
+            reads: Reads::new(cx),
             clearing: None,
             waiting: VecDeque::new(),
             trimming: None,
@@ -81,7 +81,7 @@ impl Shard {
     #[inline]
     pub fn read(&mut self, cx: &mut Context, read: Read) {
         match self.catalog.check(read.extent) {
-            Ok(_) => self.reads.start(cx, &self.map, &self.cache, read),
+            Ok(volume) => self.reads.start(cx, &self.map, &self.cache, read, volume.share),
             Err(error) => reads::refuse(cx, read, error),
         }
     }

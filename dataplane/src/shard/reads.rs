@@ -5,15 +5,18 @@ use slab::Slab;
 
 use super::cache::TailCache;
 use super::map::Map;
+use crate::catalog::Share;
 use crate::chain::{Done, Owner};
 use crate::context::Context;
 use crate::error::IoError;
+use crate::fair::Fair;
 use crate::mail::{Message, Read, Reader, ToLog, ToPort};
 use crate::numbers::{BLOCK_BYTES, CoreId, Key, Lba, Place};
 
 /// Blocks that are consecutive both in their volume and on the device.
 struct Run {
     reader: Reader,
+    share: Share,
     first: Key,
     place: Place,
     crcs: Vec<Crc>,
@@ -22,7 +25,23 @@ struct Run {
     fenced: bool,
 }
 
+/// What a link is given at once. The rest waits here, where it can be served fairly.
+struct Window {
+    /// In transfers of up to `SMALL_BLOCKS`; the last one in may overdraw it.
+    room: isize,
+    waiting: Fair<usize>,
+}
+
+const SMALL_BLOCKS: usize = 8;
+
+impl Run {
+    fn weight(&self) -> isize {
+        self.crcs.len().div_ceil(SMALL_BLOCKS) as isize
+    }
+}
+
 pub(super) struct Reads {
+    windows: Vec<Window>,
     zeros: Page,
     runs: Slab<Run>,
     spare: Vec<Vec<Crc>>,
@@ -52,12 +71,28 @@ pub(super) fn refuse(cx: &mut Context, read: Read, error: IoError) {
 }
 
 impl Reads {
-    pub fn new(zeros: Page) -> Self {
-        Self { zeros, runs: Slab::new(), spare: Vec::new(), fenced: 0 }
+    pub fn new(cx: &mut Context) -> Self {
+        let devices = cx.store.members.devices.iter();
+        Self {
+            windows: devices
+                .map(|device| Window { room: device.depth() as isize, waiting: Fair::default() })
+                .collect(),
+            zeros: cx.pages.take_zeroed(),
+            runs: Slab::new(),
+            spare: Vec::new(),
+            fenced: 0,
+        }
     }
 
     #[inline]
-    pub fn start(&mut self, cx: &mut Context, map: &Map, cache: &TailCache, read: Read) {
+    pub fn start(
+        &mut self,
+        cx: &mut Context,
+        map: &Map,
+        cache: &TailCache,
+        read: Read,
+        share: Share,
+    ) {
         let mut open: Option<Run> = None;
         keys(read).skip(1).for_each(|key| cache.prefetch(key));
         for key in keys(read) {
@@ -80,6 +115,7 @@ impl Reads {
             }
             let run = open.get_or_insert_with(|| Run {
                 reader: read.reader,
+                share,
                 first: key,
                 place: slot.place,
                 crcs: self.spare.pop().unwrap_or_default(),
@@ -94,12 +130,28 @@ impl Reads {
     }
 
     fn submit(&mut self, cx: &mut Context, run: Run) {
-        let (place, pages) = (run.place, cx.blank_pages(run.crcs.len()));
-        cx.chain.submit(Owner::Shard, self.runs.insert(run) as u64, Operation::Read, place, pages);
+        let (link, _) = cx.store.geometry().locate(run.place);
+        let (volume, share, blocks) = (run.first.volume, run.share, run.crcs.len() as u64);
+        self.windows[link].waiting.push(volume, share, blocks, self.runs.insert(run));
+        self.fill_window(cx, link);
+    }
+
+    fn fill_window(&mut self, cx: &mut Context, link: usize) {
+        let window = &mut self.windows[link];
+        while window.room > 0
+            && let Some(id) = window.waiting.pop()
+        {
+            let run = &self.runs[id];
+            window.room -= run.weight();
+            let pages = cx.blank_pages(run.crcs.len());
+            cx.chain.submit(Owner::Shard, id as u64, Operation::Read, run.place, pages);
+        }
     }
 
     pub fn finish(&mut self, cx: &mut Context, mut done: Done) {
         let mut run = self.runs.remove(done.tag as usize);
+        self.windows[done.link].room += run.weight();
+        self.fill_window(cx, done.link);
         let intact = |(page, crc): (&Page, &Crc)| Crc::of(&page[..]) == *crc;
         let sound = done.result.is_ok() && done.pages.iter().zip(&run.crcs).all(intact);
         if !sound && !run.retried {

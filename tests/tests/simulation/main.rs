@@ -5,6 +5,7 @@
 mod machine;
 mod model;
 mod scenarios;
+mod tenants;
 mod workload;
 mod world;
 

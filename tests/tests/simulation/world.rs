@@ -4,10 +4,11 @@
 //! finished, which tells the order of every commit that the copy might hold.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use fastrand::Rng;
-use skink_dataplane::{Change, IoError, OpenError, Safeguard, Settings, Volume};
+use skink_dataplane::{Change, IoError, OpenError, Safeguard, Settings, Tuning, Volume};
 use skink_drivers::sim::Fault;
 use skink_drivers::{Device, DeviceBlock, Operation};
 
@@ -98,6 +99,12 @@ impl World {
         let size_limit = [capacity / 2, capacity - 90 * 4096, capacity * 2][rng.usize(..3)];
         machine.create("first", size_limit / 2, false);
         machine.create("second", size_limit / 2 - 8192, rng.u8(..6) == 0);
+        if rng.u8(..4) == 0 {
+            let mut tuning = Tuning::default();
+            tuning.max_iops = Some(NonZeroU64::new(rng.u64(5000..50_000)));
+            tuning.share = rng.u16(1..1000).try_into().ok();
+            machine.change(Change::Set { name: "first".parse().unwrap(), tuning });
+        }
         Self {
             workload: Workload::new(rng.fork()),
             rng,
