@@ -1,15 +1,18 @@
 //! A command's way to the store: through the process that has it open, or by opening it.
 
 use std::fs::File;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use anyhow::Result;
 use serde::de::DeserializeOwned;
-use skink_dataplane::{Core, NoFrontend, Reactors, Settings, VolumeName};
+use skink_dataplane::{Core, NoFrontend, Reactors, ScrubReport, VolumeName};
 
-use crate::calls::{Call, Service, VolumeInfo};
-use crate::config::Config;
+use crate::calls::{Call, Overview, Service, VolumeInfo};
 use crate::devices;
-use crate::directory::{Access, Directory, Lock};
+use crate::directory::{Access, Directory};
+use crate::inventory::open_store;
+use crate::output;
 use crate::socket::client::Client;
 use crate::socket::server::Server;
 
@@ -18,25 +21,9 @@ pub enum Appliance {
     Local(Service),
 }
 
-pub fn open_store(
-    directory: &Directory,
-    _: &Lock,
-    config: &Config,
-    settings: Settings,
-) -> Result<Vec<Core>> {
-    Ok(skink_dataplane::open(&devices::open_all(&config.links, directory.path())?, settings)?)
-}
-
 /// Runs cores that have no front end, on whatever CPUs the system likes.
 pub fn run_quietly(cores: Vec<Core>) -> Result<Reactors> {
     Ok(Reactors::start(cores.into_iter().map(|core| (core, NoFrontend, None)))?)
-}
-
-/// For a store that is open only for the length of one command.
-pub fn brief_settings() -> Settings {
-    let mut settings = Settings::default();
-    (settings.ram_cache_bytes, settings.port_pages) = (0, 0);
-    settings
 }
 
 impl Appliance {
@@ -47,14 +34,15 @@ impl Appliance {
             Access::Ours(lock) => lock,
         };
         let config = directory.config()?;
-        if devices::all_volatile(&config.links)? {
+        if devices::all_volatile(config.devices().iter())? {
             anyhow::bail!(
                 "this store is volatile, and exists only while it is served; start `skink serve` first"
             );
         }
-        let reactors = run_quietly(open_store(directory, &lock, &config, brief_settings())?)?;
+        let (cores, inventory) = open_store(directory, &lock, &config, config.brief_settings())?;
+        let (_watcher, reactors) = (inventory.watch()?, run_quietly(cores)?);
         let was_writable = reactors.handle().store().read_only().is_none();
-        let service = Service { handle: reactors.handle().clone(), target: None };
+        let service = Service { handle: reactors.handle().clone(), inventory, target: None };
         // Other commands come through this process meanwhile, so that pipelines of them work.
         let server = Server::start(&lock, service.clone()).ok();
         let result = work(&mut Self::Local(service));
@@ -70,6 +58,38 @@ impl Appliance {
             Self::Running(client) => client.call(&call)?,
             Self::Local(service) => service.answer(call)?,
         })?)
+    }
+
+    /// Makes a call that runs a task, with a progress bar.
+    pub fn call_with_progress(
+        &mut self,
+        directory: &Directory,
+        what: &'static str,
+        call: Call,
+    ) -> Result<ScrubReport> {
+        let mut observer = match self {
+            Self::Local(service) => Some(Self::Local(service.clone())),
+            Self::Running(_) => directory.connect()?.map(Self::Running),
+        };
+        std::thread::scope(|scope| {
+            let (finish, finished) = mpsc::channel::<()>();
+            scope.spawn(move || {
+                let bar = output::progress(what, 0);
+                while finished.recv_timeout(Duration::from_millis(100))
+                    == Err(RecvTimeoutError::Timeout)
+                {
+                    let overview =
+                        observer.as_mut().and_then(|it| it.call::<Overview>(Call::Status).ok());
+                    if let Some(task) = overview.and_then(|overview| overview.status.task) {
+                        bar.set_length(task.total);
+                        bar.set_position(task.done);
+                    }
+                }
+            });
+            let report = self.call(call);
+            drop(finish);
+            report
+        })
     }
 
     pub fn volume(&mut self, name: &VolumeName) -> Result<VolumeInfo> {

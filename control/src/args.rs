@@ -4,10 +4,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use skink_dataplane::{BlockSize, Nqn, Share, VolumeName};
+use skink_dataplane::{Array, BlockSize, Cleaning, Nqn, Share, VolumeName};
 
 use crate::bench::BenchArgs;
-use crate::devices::DeviceSpec;
+use crate::devices::{DeviceSpec, parse_array, parse_single};
 use crate::units::{Cores, Size};
 
 /// Thin, checksummed, crash-safe volumes over NVMe/TCP
@@ -43,11 +43,21 @@ pub enum Command {
     Status(Listing),
     /// Verify every block of a store that is not running
     Check(CheckArgs),
+    /// Verify every block on every side while serving, and repair bad copies
+    Scrub(Listing),
+    /// Rebuild the volumes from the links alone, when the checkpoint is lost
+    Salvage(SalvageArgs),
+    /// Add and remove links of the chain
+    #[command(subcommand)]
+    Link(LinkCommand),
+    /// Replace or rebuild a device
+    #[command(subcommand)]
+    Device(DeviceCommand),
     /// Say which hosts may connect from other machines
     #[command(subcommand)]
     Host(HostCommand),
     /// Measure IOPS and latency, over NVMe/TCP or in local mode
-    Bench(BenchArgs),
+    Bench(Box<BenchArgs>),
 }
 
 #[derive(clap::Args, Clone, Copy)]
@@ -78,9 +88,23 @@ pub struct ServeArgs {
 
 #[derive(clap::Args)]
 pub struct FormatArgs {
-    /// A link of the chain, in order: PATH, PATH:SIZE to create a file, or for trials mem:SIZE, model-hdd:SIZE or model-ssd:SIZE
-    #[arg(long, value_name = "DEV", required = true, num_args = 1..)]
-    pub link: Vec<DeviceSpec>,
+    /// A link of the chain, in order: a device, a mirror A,B, a stripe A+B, or A,B+C,D
+    ///
+    /// A device is PATH, PATH:SIZE to create a file, or for trials mem:SIZE, model-hdd:SIZE or model-ssd:SIZE
+    #[arg(long, value_name = "DEV", required = true, num_args = 1.., value_parser = parse_array)]
+    pub link: Vec<Array<DeviceSpec>>,
+    /// A device or a mirror for checkpoints, which keeps them off the links
+    #[arg(long, value_name = "DEV", value_parser = parse_array)]
+    pub meta: Option<Array<DeviceSpec>>,
+    /// A fast device to cache the tail and the body on
+    #[arg(long, value_name = "DEV", value_parser = parse_single)]
+    pub cache: Option<DeviceSpec>,
+    /// move-to-tail or compact-in-body [default: move-to-tail]
+    #[arg(long, value_parser = cleaner)]
+    pub cleaner: Option<Cleaning>,
+    /// Leave the second sides of body mirrors idle
+    #[arg(long, requires = "meta")]
+    pub power_saving: bool,
     /// The size of the RAM cache [default: 256MiB]
     #[arg(long, value_name = "SIZE")]
     pub ram_cache: Option<Size>,
@@ -94,6 +118,57 @@ pub struct ImportArgs {
     /// Every device of the store, in any order
     #[arg(value_name = "DEV", required = true)]
     pub devices: Vec<DeviceSpec>,
+    /// Accept one side of a mirror alone, though the other is known to be newer
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(clap::Args)]
+pub struct SalvageArgs {
+    /// The devices of the links, and the cache [default: those in skink.toml]
+    #[arg(value_name = "DEV")]
+    pub devices: Vec<DeviceSpec>,
+    /// A new device or mirror for checkpoints [default: the old one if it is there, or else the links]
+    #[arg(long, value_name = "DEV", value_parser = parse_array)]
+    pub meta: Option<Array<DeviceSpec>>,
+    /// Erase whatever the new device holds
+    #[arg(long)]
+    pub force: bool,
+    #[command(flatten)]
+    pub listing: Listing,
+}
+
+#[derive(Subcommand)]
+pub enum LinkCommand {
+    /// Add a link to the end of the chain
+    Add {
+        /// A device, a mirror A,B, or a stripe A+B; PATH:SIZE creates a file
+        #[arg(value_name = "DEV", value_parser = parse_array)]
+        link: Array<DeviceSpec>,
+        /// Erase whatever the devices hold
+        #[arg(long)]
+        force: bool,
+    },
+    /// Move all data off a link, and take it out of the chain
+    Remove {
+        /// Its number in `skink status`, or one of its devices
+        link: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Copy the live data of a device, or of its mirror, to another that takes its place
+    Replace {
+        /// As `skink status` shows it, or id:ID
+        old: String,
+        /// PATH, or PATH:SIZE to create a file [default: rebuild OLD, which is stale]
+        #[arg(value_parser = parse_single)]
+        new: Option<DeviceSpec>,
+        /// Erase whatever NEW holds, and go on past blocks that OLD cannot read
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -219,4 +294,9 @@ fn block_size(text: &str) -> Result<BlockSize, &'static str> {
 
 fn share(text: &str) -> Result<Share, &'static str> {
     text.parse::<u16>().unwrap_or(0).try_into()
+}
+
+fn cleaner(text: &str) -> Result<Cleaning, &'static str> {
+    serde_json::from_value(text.into())
+        .map_err(|_| "the cleaner is move-to-tail or compact-in-body")
 }

@@ -9,10 +9,13 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 use skink_dataplane::{
-    BlockSize, Change, Handle, Nqn, Share, Status, Tuning, Volume, VolumeId, VolumeName,
+    Array, BlockSize, Change, Handle, Nqn, Share, Status, Tuning, Volume, VolumeId, VolumeName,
 };
 use skink_nvmf::target::Subsystem;
 use uuid::Uuid;
+
+use crate::inventory::Inventory;
+use crate::reshape::{Naming, NewDevice};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", deny_unknown_fields)]
@@ -66,6 +69,24 @@ pub enum Call {
     Write { volume: VolumeId, offset: u64, data: Base64 },
     #[serde(rename = "flush")]
     Flush,
+    /// This and the next three answer when they have finished. `status` shows their progress.
+    #[serde(rename = "scrub")]
+    Scrub,
+    #[serde(rename = "link.add")]
+    AddLink {
+        link: Array<NewDevice>,
+        #[serde(default)]
+        force: bool,
+    },
+    #[serde(rename = "link.remove")]
+    RemoveLink { link: Naming },
+    #[serde(rename = "device.replace")]
+    Replace {
+        old: Naming,
+        new: Option<NewDevice>,
+        #[serde(default)]
+        force: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,6 +149,7 @@ pub struct Overview {
 #[derive(Clone)]
 pub struct Service {
     pub handle: Handle,
+    pub inventory: Arc<Inventory>,
     pub target: Option<(Serving, Arc<Subsystem>)>,
 }
 
@@ -151,6 +173,12 @@ impl Service {
                 return Ok(handle.write(volume, offset, data.0).wait().map(|_| Value::Null)?);
             }
             Call::Flush => return Ok(handle.flush().wait().map(|_| Value::Null)?),
+            Call::Scrub => return Ok(to_value(handle.scrub().wait()?)?),
+            Call::AddLink { link, force } => return Ok(to_value(self.add_link(&link, force)?)?),
+            Call::RemoveLink { link } => return Ok(to_value(self.remove_link(&link)?)?),
+            Call::Replace { old, new, force } => {
+                return Ok(to_value(self.replace(&old, new.as_ref(), force)?)?);
+            }
             Call::Create { name, size, block_size, sync } => {
                 Change::Create { name, uuid: Uuid::new_v4(), size, block_size, sync }
             }
@@ -193,6 +221,22 @@ impl Service {
             .collect()
     }
 
+    /// With missing devices under the names that skink.toml has for them.
+    fn status(&self) -> Result<Status> {
+        let (mut status, known) = (self.handle.status().wait()?, self.inventory.members());
+        let name = |member: &mut skink_dataplane::Member| {
+            let spec = known.iter().find(|(it, _)| it.id == member.id).map(|(_, spec)| spec);
+            member.name =
+                member.name.take().or(spec.map(|spec| spec.name(self.inventory.directory())));
+        };
+        for link in status.links.iter_mut().chain(&mut status.meta) {
+            link.members.0.iter_mut().flatten().for_each(name);
+            link.device = link.members.spell(|member| member.name.clone().unwrap_or_default());
+        }
+        status.cache.iter_mut().for_each(|cache| name(&mut cache.member));
+        Ok(status)
+    }
+
     fn overview(&self) -> Result<Overview> {
         let hosts = self.target.iter().flat_map(|(_, subsystem)| subsystem.hosts());
         let connected = hosts.map(|host| Connected {
@@ -202,7 +246,7 @@ impl Service {
             queues: host.queues,
         });
         Ok(Overview {
-            status: self.handle.status().wait()?,
+            status: self.status()?,
             serving: self.serving(),
             connected: connected.collect(),
             volumes: self.volumes(),

@@ -1,53 +1,83 @@
 //! skink.toml: where the store's devices are, and how to serve it.
 
 use std::fmt::Display;
-use std::fs::File;
-use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use skink_dataplane::{Nqn, Settings};
+use skink_dataplane::{Array, Cleaning, Nqn, Settings, Topology};
+use toml_edit::{DocumentMut, InlineTable, Value};
 
 use crate::devices::DeviceSpec;
+use crate::text;
 use crate::units::{Cores, Size};
 
-const FILE_BYTES_MAX: u64 = 1 << 20;
+const FILE_BYTES_MAX: Size = Size(1 << 20);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
-    pub links: Vec<DeviceSpec>,
+    #[serde(skip_serializing)]
+    links: Vec<ArraySpec>,
+    #[serde(skip_serializing)]
+    meta: Option<ArraySpec>,
+    #[serde(skip_serializing)]
+    cache: Option<DeviceSpec>,
+    /// Devices that may have just become part of the store.
+    #[serde(skip_serializing, default)]
+    pub joining: Vec<DeviceSpec>,
     pub ram_cache: Option<Size>,
+    pub cleaner: Option<Cleaning>,
+    pub clean_ahead: Option<bool>,
+    pub power_saving: Option<bool>,
     pub listen: Option<SocketAddr>,
     pub cores: Option<Cores>,
     pub nqn: Option<Nqn>,
     pub allow_any_host: Option<bool>,
 }
 
-/// Reads a text file as any editor may have saved it: UTF-8 or UTF-16, with or without a mark.
-pub fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > FILE_BYTES_MAX {
-        bail!("it is larger than 1 MiB, so it cannot be the right file");
+/// A device, `{ mirror = [...] }` of devices, or `{ stripe = [...] }` of either.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+struct ArraySpec(Array<DeviceSpec>);
+
+/// The parts of `value` if it is a table of this `kind`; otherwise itself.
+fn parts<'a>(value: &'a toml::Value, kind: &str) -> &'a [toml::Value] {
+    let table = value.as_table().filter(|table| table.len() == 1);
+    let parts = table.and_then(|table| table.get(kind)?.as_array());
+    parts.filter(|parts| !parts.is_empty()).map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+fn joined(mut parts: Vec<Value>, kind: &str) -> Value {
+    match parts.len() {
+        1 => parts.remove(0),
+        _ => InlineTable::from_iter([(kind, Value::from_iter(parts))]).into(),
     }
-    let unmarked = match bytes[..] {
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        _ => encoding_rs::UTF_8,
-    };
-    let (text, _, malformed) = unmarked.decode(&bytes);
-    if malformed {
-        bail!("it is neither UTF-8 nor UTF-16; save it as UTF-8");
+}
+
+impl TryFrom<toml::Value> for ArraySpec {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        const MALFORMED: &str = r#"expected "PATH", { mirror = ["A", "B"] } or { stripe = [...] }"#;
+        let device = |value: &toml::Value| DeviceSpec::existing(value.as_str().ok_or(MALFORMED)?);
+        let column = |value| parts(value, "mirror").iter().map(device).collect();
+        Ok(Self(Array(parts(&value, "stripe").iter().map(column).collect::<Result<_, _>>()?)))
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+impl ArraySpec {
+    fn value(&self) -> Value {
+        let columns = self.0.map(|device| Value::from(device.to_string())).0;
+        joined(columns.into_iter().map(|sides| joined(sides, "mirror")).collect(), "stripe")
+    }
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let config = read_text(path).and_then(|text| Ok(toml::from_str::<Self>(&text)?));
+        let config =
+            text::read(path, FILE_BYTES_MAX).and_then(|text| Ok(toml::from_str::<Self>(&text)?));
         let config = config.with_context(|| path.display().to_string())?;
         if config.links.is_empty() {
             bail!("{}: `links` is empty; name the devices, or run `skink import`", path.display());
@@ -55,27 +85,62 @@ impl Config {
         Ok(config)
     }
 
-    /// Replaces the file in one step, durably.
+    pub fn devices(&self) -> Topology<DeviceSpec> {
+        Topology {
+            links: self.links.iter().map(|link| link.0.clone()).collect(),
+            meta: self.meta.clone().map(|meta| meta.0),
+            cache: self.cache.clone(),
+        }
+    }
+
+    pub fn set_devices(&mut self, devices: Topology<DeviceSpec>) {
+        self.links = devices.links.into_iter().map(ArraySpec).collect();
+        (self.meta, self.cache) = (devices.meta.map(ArraySpec), devices.cache);
+        self.joining.clear();
+    }
+
     pub fn save(&self, path: &Path) -> Result<()> {
-        let text = format!(
-            "# Where this store's devices are, and how to serve it.\n{}",
-            toml::to_string_pretty(self)?
-        );
-        let draft = path.with_extension("toml.new");
-        let save = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            std::fs::rename(&draft, path)?;
-            skink_drivers::file::sync_parent(path)
-        };
-        save().with_context(|| format!("cannot write {}", path.display()))
+        let heading = "# Where this store's devices are, and how to serve it.";
+        self.save_devices_in(&format!("{heading}\nlinks = []\n{}", toml::to_string(self)?), path)
+    }
+
+    /// Leaves the rest of the file as it is now, comments included.
+    pub fn save_devices(&self, path: &Path) -> Result<()> {
+        let text = text::read(path, FILE_BYTES_MAX).with_context(|| path.display().to_string())?;
+        self.save_devices_in(&text, path)
+    }
+
+    fn save_devices_in(&self, text: &str, path: &Path) -> Result<()> {
+        let mut document: DocumentMut = text.parse().with_context(|| path.display().to_string())?;
+        let joining = self.joining.iter().map(DeviceSpec::to_string);
+        for (key, value) in [
+            ("links", Some(self.links.iter().map(ArraySpec::value).collect())),
+            ("meta", self.meta.as_ref().map(ArraySpec::value)),
+            ("cache", self.cache.as_ref().map(|cache| cache.to_string().into())),
+            ("joining", (!self.joining.is_empty()).then(|| joining.collect::<Value>())),
+        ] {
+            match value {
+                Some(value) => document[key] = value.into(),
+                None => drop(document.remove(key)),
+            }
+        }
+        text::replace(path, &document.to_string())
+    }
+
+    /// For a store that is open only for the length of one command.
+    pub fn brief_settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        (settings.ram_cache_bytes, settings.port_pages) = (0, 0);
+        settings.cleaner = self.cleaner.unwrap_or_default();
+        settings.clean_ahead = self.clean_ahead;
+        settings.power_saving = self.power_saving == Some(true);
+        settings
     }
 
     pub fn settings(&self, cores: usize) -> Result<Settings> {
-        let mut settings = Settings::default();
-        settings.cores = cores;
-        settings.ram_cache_bytes = self.ram_cache.map_or(settings.ram_cache_bytes, |size| size.0);
+        let (mut settings, usual) = (self.brief_settings(), Settings::default());
+        (settings.cores, settings.port_pages) = (cores, usual.port_pages);
+        settings.ram_cache_bytes = self.ram_cache.map_or(usual.ram_cache_bytes, |size| size.0);
         let memory = nix::sys::sysinfo::sysinfo()?.ram_total();
         if settings.ram_cache_bytes >= memory {
             let (cache, memory) = (Size(settings.ram_cache_bytes), Size(memory));
@@ -128,8 +193,13 @@ mod tests {
     fn what_is_saved_loads_in_any_encoding() {
         let links = ["a b.img", "/dev/disk/by-path/pci-0:0:1", "./mem:1", "ü\"\\"]
             .map(|text| DeviceSpec::existing(text).unwrap());
+        let [a, b, c, d] = links;
+        let stripe = Array(vec![vec![a.clone(), DeviceSpec::Missing], vec![b]]);
         let config = Config {
-            links: links.into(),
+            links: vec![ArraySpec(stripe), ArraySpec(Array::single(c))],
+            meta: Some(ArraySpec(Array(vec![vec![a.clone(), d]]))),
+            cache: Some(a),
+            cleaner: Some(Cleaning::CompactInBody),
             ram_cache: Some(Size(3 << 29)),
             cores: Some(Cores(vec![0, 2])),
             ..Config::default()

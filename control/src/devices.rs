@@ -6,8 +6,8 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Result, bail};
-use skink_dataplane::{BLOCK_BYTES, Devices, FormatOptions};
+use anyhow::{Context, Result, bail};
+use skink_dataplane::{Array, BLOCK_BYTES};
 use skink_drivers::Device;
 use skink_drivers::file::FileDevice;
 use skink_drivers::memory::MemoryDevice;
@@ -15,6 +15,7 @@ use skink_drivers::model::{Clock, ModelDevice};
 
 use crate::units::Size;
 
+const MISSING: &str = "missing";
 const MEMORY_BYTES_MAX: u64 = 1 << 40;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +23,8 @@ pub enum DeviceSpec {
     /// With a size, `format` creates the file.
     File(PathBuf, Option<Size>),
     Volatile(Medium, Size),
+    /// In skink.toml, a side of a mirror whose path is not known.
+    Missing,
 }
 
 /// What a volatile device behaves like.
@@ -61,32 +64,59 @@ impl FromStr for DeviceSpec {
                 Err("a volatile device has 1 TiB at most")
             };
         }
-        if !Path::new(text).exists() {
-            if ["nvme:", "ahci:"].iter().any(|kind| text.starts_with(kind)) {
-                return Err("this kind of device is not supported; give a path, or mem:SIZE");
-            }
-            let (parent, _) = text
-                .rsplit_once('/')
-                .filter(|(parent, _)| Path::new(parent).is_dir())
-                .unwrap_or_default();
-            if text[parent.len()..].contains([',', '+']) {
-                return Err("mirrors and stripes are not supported; give one device for each link");
-            }
+        if !Path::new(text).exists() && ["nvme:", "ahci:"].iter().any(|kind| text.starts_with(kind))
+        {
+            return Err("this kind of device is not supported; give a path, or mem:SIZE");
         }
         // Names under /dev/disk have colons and numbers of their own.
         match text.rsplit_once(':').filter(|_| !Path::new(text).exists()) {
             Some((path, size)) if !path.is_empty() && !size.contains('/') => {
                 Ok(Self::File(path.into(), Some(size.parse()?)))
             }
+            _ if text == MISSING => Ok(Self::File(text.into(), None)),
             _ => Self::existing(text),
         }
+    }
+}
+
+/// Reads `A,B` as a mirror, `A+B` as a stripe, and `A,B+C,D` as a stripe of mirrors.
+pub fn parse_array(mut text: &str) -> Result<Array<DeviceSpec>, &'static str> {
+    let mut columns = vec![Vec::new()];
+    loop {
+        // A comma or a plus in the name of something that exists belongs to that name.
+        let ends = text.match_indices(['/', ',', '+', ':']).map(|(at, _)| at).chain([text.len()]);
+        let known = ends.rev().find(|&end| Path::new(&text[..end]).exists()).unwrap_or(0);
+        let end = text[known..].find([',', '+']).map_or(text.len(), |at| known + at);
+        let sides = columns.last_mut().expect("never empty");
+        sides.push(text[..end].parse()?);
+        if sides.len() > Array::<()>::SIDES_MAX {
+            return Err("a mirror has at most 4 sides");
+        }
+        match text.as_bytes().get(end) {
+            None => return Ok(Array(columns)),
+            Some(b'+') => columns.push(Vec::new()),
+            Some(_) => {}
+        }
+        text = &text[end + 1..];
+    }
+}
+
+/// Like [`parse_array`], where only one device will do.
+pub fn parse_single(text: &str) -> Result<DeviceSpec, &'static str> {
+    match &parse_array(text)?.0.concat()[..] {
+        [device] => Ok(device.clone()),
+        _ => Err("give one device here, not a mirror or a stripe"),
     }
 }
 
 impl fmt::Display for DeviceSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::File(path, _) if Medium::split(&path.to_string_lossy()).is_some() => {
+            Self::Missing => f.write_str(MISSING),
+            Self::File(path, _)
+                if Medium::split(&path.to_string_lossy()).is_some()
+                    || path == Path::new(MISSING) =>
+            {
                 write!(f, "./{}", path.display())
             }
             Self::File(path, _) => path.display().fmt(f),
@@ -100,18 +130,32 @@ impl DeviceSpec {
     pub fn existing(text: &str) -> Result<Self, &'static str> {
         match text {
             "" => Err("a device needs a path"),
+            MISSING => Ok(Self::Missing),
             _ if Medium::split(text).is_some() => text.parse(),
             _ => Ok(Self::File(text.into(), None)),
         }
+    }
+
+    pub fn without_size(&self) -> Self {
+        if let Self::File(path, _) = self { Self::File(path.clone(), None) } else { self.clone() }
     }
 
     pub fn is_volatile(&self) -> bool {
         matches!(self, Self::Volatile(..))
     }
 
+    /// What the device calls itself when it is opened from `base`.
+    pub fn name(&self, base: &Path) -> String {
+        match self {
+            Self::File(path, _) => base.join(path).display().to_string(),
+            _ => self.to_string(),
+        }
+    }
+
     /// Relative paths start from `base`.
     pub fn open(&self, base: &Path) -> Result<Arc<dyn Device>> {
         Ok(match self {
+            Self::Missing => bail!("a missing device cannot be opened"),
             Self::File(path, _) => Arc::new(FileDevice::open(&base.join(path))?),
             Self::Volatile(medium, size) => {
                 let (name, blocks, clock) =
@@ -128,12 +172,12 @@ impl DeviceSpec {
     /// As skink.toml in `directory` should name it: relative if inside, so that the two can move
     /// together. Symbolic links stay, since they are the names that survive a reboot.
     pub fn anchored(&self, directory: &Path) -> Result<Self> {
-        let Self::File(path, _) = self else { return Ok(self.clone()) };
+        let Self::File(path, size) = self else { return Ok(self.clone()) };
         let path = std::path::absolute(path)?;
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
-            return Ok(Self::File(path, None));
+            return Ok(Self::File(path, *size));
         };
-        let path = parent.canonicalize()?.join(name);
+        let path = parent.canonicalize().with_context(|| parent.display().to_string())?.join(name);
         if path.to_str().is_none() {
             bail!(
                 "{}: skink.toml cannot name a path that is not UTF-8; move the device",
@@ -142,33 +186,35 @@ impl DeviceSpec {
         }
         Ok(Self::File(
             path.strip_prefix(directory.canonicalize()?).unwrap_or(&path).to_owned(),
-            None,
+            *size,
         ))
     }
 }
 
 /// Whether the store lasts only as long as the process.
-pub fn all_volatile(specs: &[DeviceSpec]) -> Result<bool> {
-    let volatile = specs.iter().filter(|spec| spec.is_volatile()).count();
-    if volatile != 0 && volatile != specs.len() {
-        bail!(
-            "a volatile link would take the whole store with it; make all links volatile, or none"
-        );
+pub fn all_volatile<'a>(mut specs: impl Iterator<Item = &'a DeviceSpec>) -> Result<bool> {
+    let volatile = specs.next().is_some_and(DeviceSpec::is_volatile);
+    if specs.any(|spec| spec.is_volatile() != volatile) {
+        bail!("a volatile device would be lost at every stop; make all devices volatile, or none");
     }
-    Ok(volatile > 0)
+    Ok(volatile)
 }
 
-/// Opens a store's devices. A volatile store is made afresh.
-pub fn open_all(specs: &[DeviceSpec], base: &Path) -> Result<Devices> {
-    let is_gone = |spec: &&DeviceSpec| matches!(spec, DeviceSpec::File(path, _) if base.join(path).try_exists().is_ok_and(|there| !there));
-    if let Some(gone) = specs.iter().find(is_gone) {
-        bail!(
-            "{gone} is missing; attach it or, if it has moved, name all the devices to `skink import`"
-        );
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commas_and_pluses_divide_devices_unless_they_are_in_a_name_that_exists() {
+        let shape = |text: &str| parse_array(text).map(|array| array.map(DeviceSpec::to_string).0);
+        assert_eq!(shape("a:1G,b:1G+mem:1G,d").unwrap(), [["a", "b"], ["mem:1GiB", "d"]]);
+        let dir = tempfile::Builder::new().prefix("x,y+z").tempdir().unwrap();
+        let (old, new) =
+            (format!("{}/o,ld", dir.path().display()), format!("{}/new", dir.path().display()));
+        std::fs::write(&old, "").unwrap();
+        assert_eq!(shape(&format!("{old},{new}:1G")).unwrap(), [[old, new]]);
+        for bad in ["a,", "+a", "a,,b", "a,b,c,d,e"] {
+            assert!(shape(bad).is_err(), "{bad}");
+        }
     }
-    let devices = specs.iter().map(|spec| spec.open(base)).collect::<Result<_>>()?;
-    if all_volatile(specs)? {
-        skink_dataplane::format(&devices, &FormatOptions::random())?;
-    }
-    Ok(devices)
 }

@@ -105,6 +105,11 @@ impl Directory {
         bail!("{} is in use by another skink; try again when it has finished", name())
     }
 
+    /// A connection to whoever has the store now.
+    pub fn connect(&self) -> Result<Option<Client>> {
+        Client::connect(&socket_path(&File::open(&self.path)?))
+    }
+
     pub fn access(&self) -> Result<Access> {
         self.acquire(|_| true)
     }

@@ -10,8 +10,12 @@ mod commands;
 mod config;
 mod devices;
 mod directory;
+mod inventory;
 mod output;
+mod provision;
+mod reshape;
 mod socket;
+mod text;
 mod units;
 
 use std::process::ExitCode;
@@ -53,6 +57,10 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Write(args) => commands::data::write(&directory, args),
         Command::Status(listing) => commands::status::run(&directory, listing),
         Command::Check(args) => commands::check::run(&directory, args),
-        Command::Bench(args) => bench::run(&directory, args),
+        Command::Scrub(listing) => commands::check::scrub(&directory, listing),
+        Command::Salvage(args) => commands::salvage::run(&directory, args),
+        Command::Link(command) => commands::chain::link(&directory, command),
+        Command::Device(command) => commands::chain::device(&directory, command),
+        Command::Bench(args) => bench::run(&directory, *args),
     }
 }

@@ -76,3 +76,11 @@ pub fn progress(what: &'static str, bytes: u64) -> ProgressBar {
         .with_message(what)
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
+
+/// Moves `bar` to so many blocks of so many.
+pub fn in_blocks(bar: &ProgressBar) -> impl FnMut(u64, u64) {
+    |done, total| {
+        bar.set_length(total * skink_dataplane::BLOCK_BYTES);
+        bar.set_position(done * skink_dataplane::BLOCK_BYTES);
+    }
+}

@@ -310,6 +310,27 @@ impl Catalog {
         }
     }
 
+    /// Whether it has, or once had, this volume.
+    pub(crate) fn has_known(&self, id: VolumeId) -> bool {
+        id <= self.last_id
+    }
+
+    /// Adds a volume of which only the blocks before `end` are known, if there is room.
+    pub(crate) fn add_nameless(
+        &mut self,
+        store: Uuid,
+        id: VolumeId,
+        end: Lba,
+    ) -> Option<VolumeName> {
+        let name: VolumeName = format!("salvaged-{id}").parse().expect("well formed");
+        let uuid = Uuid::from_u128(store.as_u128() ^ u128::from(id.0));
+        let (size, block_size) = (end.0 * BLOCK_BYTES, BlockSize::default());
+        self.last_id = VolumeId(id.0 - 1);
+        self.apply(Change::Create { name: name.clone(), uuid, size, block_size, sync: false })
+            .ok()?;
+        Some(name)
+    }
+
     /// Makes the change. Returns the blocks that it cuts off, which the index must then drop.
     pub(crate) fn apply(&mut self, change: Change) -> Result<Option<Extent>, CatalogError> {
         match change {

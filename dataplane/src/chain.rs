@@ -1,69 +1,200 @@
-//! One core's queues to the links, addressed by place.
+//! One core's queues to the devices. It makes mirrors and stripes look like single drives.
+//!
+//! A write or flush that fails on one side of a mirror succeeds, and is reported as a *loss*. The
+//! log must not act on any completion until the labels record the losses before it.
 
 use std::os::fd::BorrowedFd;
 
-use skink_drivers::{Arena, DeviceBlock, Errno, Io, Operation, Page, Queue};
+use skink_drivers::{DeviceBlock, Errno, Io, Operation, Page, Queue};
+use slab::Slab;
 
 use crate::format::geometry::Geometry;
-use crate::numbers::Place;
-use crate::offline::members::Members;
+use crate::format::link::Striping;
+use crate::members::Members;
+use crate::numbers::{LinkId, MemberId, Place};
 
 /// Which part of the store a transfer comes back to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Owner {
     Shard,
+    Flash,
     Appender,
-    Flusher,
+    Compactor,
+    LogFlusher,
+    RestFlusher,
     Cleaner,
+    Mender,
     Journal,
     Root,
+    Labeller,
 }
 
-const OWNERS: [Owner; 6] =
-    [Owner::Shard, Owner::Appender, Owner::Flusher, Owner::Cleaner, Owner::Journal, Owner::Root];
-const OWNER_BITS: u32 = 3;
+/// Which sides of a mirror a transfer goes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sides {
+    /// Every one that works, and the recruit.
+    All,
+    /// The one with the least to do, or the first when saving power.
+    Best,
+    /// This one of those that work, counting round.
+    Nth(usize),
+    Recruit,
+}
 
 /// A finished transfer.
 pub(crate) struct Done {
     pub owner: Owner,
     pub tag: u64,
-    pub link: usize,
+    /// `None` if it was addressed to a device.
+    pub link: Option<LinkId>,
     pub operation: Operation,
     pub pages: Vec<Page>,
-    pub result: Result<(), Errno>,
+    pub result: Result<(), Failure>,
 }
 
-struct Link {
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Failure {
+    pub member: MemberId,
+    pub operation: Operation,
+    pub errno: Errno,
+}
+
+impl Failure {
+    pub fn describe(self, members: &Members) -> String {
+        let action = match self.operation {
+            Operation::Read => "a read",
+            Operation::Write => "a write",
+            Operation::Flush => "a flush",
+        };
+        format!("{} failed {action}: {}", members.name(self.member), self.errno.desc())
+    }
+}
+
+/// Queues to devices that a core does not have yet.
+pub(crate) type Queues = Vec<(MemberId, Box<dyn Queue>)>;
+
+struct Drive {
+    member: MemberId,
     queue: Box<dyn Queue>,
     in_flight: usize,
+    /// Where its latest transfer ended.
+    head: DeviceBlock,
+    /// It has left the store, and goes when its transfers have finished.
+    retired: bool,
 }
 
+struct Route {
+    id: LinkId,
+    places: std::ops::Range<Place>,
+    striping: Striping,
+    /// The drives that work; never none.
+    columns: Vec<Vec<usize>>,
+}
+
+/// A device being rebuilt: it takes the writes of one column, and serves no reads.
+#[derive(Clone, Copy)]
+struct Recruit {
+    drive: usize,
+    link: LinkId,
+    column: usize,
+}
+
+struct Transfer {
+    done: Done,
+    outstanding: usize,
+    /// For a read of several columns, how to put it together: where it starts, and its blocks.
+    scattered: Option<(Striping, u64, usize)>,
+}
+
+/// The tag of a device's transfer names its column in this many bits.
+const COLUMN_BITS: u32 = 8;
+
+#[derive(Default)]
 pub(crate) struct Chain {
-    geometry: Geometry,
-    links: Vec<Link>,
+    drives: Slab<Drive>,
+    routes: Vec<Route>,
+    recruit: Option<Recruit>,
+    power_saving: bool,
+    transfers: Slab<Transfer>,
+    /// Devices that have failed, and that the store can do without.
+    pub losses: Vec<Failure>,
     finished: Vec<Io>,
+    /// The parts of scattered reads that have come back, by tag.
+    gathered: Vec<(u64, Vec<Page>)>,
+    /// Transfers that had no device to go to.
+    trivial: Vec<Done>,
+    targets: Vec<(usize, usize, DeviceBlock)>,
     /// Emptied page lists, kept for their capacity.
     spare: Vec<Vec<Page>>,
 }
 
 impl Chain {
-    pub fn new(members: &Members, arena: &Arena) -> std::io::Result<Self> {
-        let link = |device: &std::sync::Arc<dyn skink_drivers::Device>| {
-            device.queue(arena).map(|queue| Link { queue, in_flight: 0 })
-        };
-        Ok(Self {
-            geometry: members.geometry.clone(),
-            links: members.devices.iter().map(link).collect::<Result<_, _>>()?,
-            finished: Vec::new(),
-            spare: Vec::new(),
-        })
+    pub fn new(members: &Members, queues: Queues, power_saving: bool) -> Self {
+        let mut chain = Self { power_saving, ..Self::default() };
+        chain.reshape(members, queues);
+        chain
+    }
+
+    fn attach(&mut self, member: MemberId, queue: Box<dyn Queue>) -> usize {
+        let head = DeviceBlock(0);
+        self.drives.insert(Drive { member, queue, in_flight: 0, head, retired: false })
+    }
+
+    fn drive_of(&self, member: MemberId) -> Option<usize> {
+        let mut drives = self.drives.iter();
+        drives.find(|(_, drive)| drive.member == member && !drive.retired).map(|(at, _)| at)
+    }
+
+    /// Goes on with other devices. No loss may be waiting.
+    pub fn reshape(&mut self, members: &Members, queues: Queues) {
+        queues.into_iter().for_each(|(member, queue)| _ = self.attach(member, queue));
+        let joined = |drive: &Drive| members.devices.contains_key(&drive.member);
+        self.recruit.take_if(|recruit| joined(&self.drives[recruit.drive]));
+        for (at, drive) in &mut self.drives {
+            drive.retired |= !joined(drive) && self.recruit.is_none_or(|r| r.drive != at);
+        }
+        let geometry: &Geometry = &members.geometry;
+        let routes = geometry.all_links().map(|link| {
+            let drive = |member| self.drive_of(member).expect("each trusted side has a queue");
+            let columns = 0..link.columns.0.len();
+            Route {
+                id: link.id(),
+                places: geometry.place(link.first, 0)..geometry.place(link.range().end, 0),
+                striping: geometry.striping(link),
+                columns: columns.map(|column| link.trusted(column).map(drive).collect()).collect(),
+            }
+        });
+        self.routes = routes.collect();
+    }
+
+    pub fn recruit(
+        &mut self,
+        member: MemberId,
+        queue: Box<dyn Queue>,
+        link: LinkId,
+        column: usize,
+    ) {
+        self.recruit = Some(Recruit { drive: self.attach(member, queue), link, column });
+    }
+
+    /// Whether there is one, and it has taken every write so far.
+    pub fn has_recruit(&self) -> bool {
+        self.recruit.is_some()
+    }
+
+    pub fn dismiss_recruit(&mut self) {
+        if let Some(recruit) = self.recruit.take() {
+            self.drives[recruit.drive].retired = true;
+        }
     }
 
     /// An empty list to put a transfer's pages in.
+    #[inline]
     pub fn list(&mut self) -> Vec<Page> {
         self.spare.pop().unwrap_or_default()
     }
 
+    #[inline]
     pub fn recycle(&mut self, mut list: Vec<Page>) {
         if list.capacity() > 0 {
             list.clear();
@@ -71,54 +202,197 @@ impl Chain {
         }
     }
 
-    /// Starts a transfer that lies within one segment.
+    /// Adds the chosen sides of a column to `targets`.
+    #[inline]
+    fn aim(&mut self, route: usize, column: usize, block: DeviceBlock, sides: Sides) {
+        let route = &self.routes[route];
+        let drives = &route.columns[column][..];
+        let recruit = self.recruit.filter(|it| (it.link, it.column) == (route.id, column));
+        let load = |&&at: &&usize| {
+            let drive = &self.drives[at];
+            (drive.in_flight, drive.head.0.abs_diff(block.0))
+        };
+        let (drives, recruit) = match sides {
+            Sides::All => (drives, recruit),
+            Sides::Recruit => (&[][..], recruit),
+            Sides::Best if self.power_saving || drives.len() == 1 => (&drives[..1], None),
+            Sides::Best => {
+                (drives.iter().min_by_key(load).map_or(drives, std::slice::from_ref), None)
+            }
+            Sides::Nth(nth) => (&drives[nth % drives.len()..][..1], None),
+        };
+        let drives = drives.iter().copied().chain(recruit.map(|recruit| recruit.drive));
+        self.targets.extend(drives.map(|drive| (drive, column, block)));
+    }
+
+    #[inline]
+    fn start(&mut self, drive: usize, io: Io) {
+        let drive = &mut self.drives[drive];
+        drive.in_flight += 1;
+        drive.head = DeviceBlock(io.block.0 + io.pages.len() as u64);
+        drive.queue.submit(io);
+    }
+
+    /// Sends a transfer to `targets`. With `pieces`, each gets only its column's pages.
+    #[inline]
+    fn launch(&mut self, mut done: Done, pieces: Option<(Striping, u64)>) {
+        let (operation, count) = (done.operation, done.pages.len());
+        let tag = (self.transfers.vacant_key() as u64) << COLUMN_BITS;
+        let mut targets = std::mem::take(&mut self.targets);
+        let (outstanding, mut scattered) = (targets.len(), None);
+        match (&targets[..], pieces) {
+            ([], _) => {
+                self.targets = targets;
+                return self.trivial.push(done);
+            }
+            (&[(drive, _, block)], None) => {
+                self.start(drive, Io::new(operation, block, std::mem::take(&mut done.pages), tag));
+            }
+            _ => {
+                let column_at = |at: usize| {
+                    let (striping, offset) = pieces?;
+                    striping.pieces(offset + at as u64, 1).next().map(|piece| piece.column)
+                };
+
+                for &(_, column, _) in &targets {
+                    let mut pages = self.list();
+                    let ours =
+                        |(at, _): &(usize, &Page)| column_at(*at).is_none_or(|c| c == column);
+                    pages
+                        .extend(done.pages.iter().enumerate().filter(ours).map(|(_, p)| p.clone()));
+                    self.gathered.push((tag | column as u64, pages));
+                }
+                if operation == Operation::Read {
+                    // A page that is read into must have no other holder.
+                    done.pages.clear();
+                    scattered = pieces.map(|(striping, offset)| (striping, offset, count));
+                }
+                for &(drive, _, block) in targets.iter().rev() {
+                    let (tag, pages) = self.gathered.pop().expect("one for each target");
+                    self.start(drive, Io::new(operation, block, pages, tag));
+                }
+            }
+        }
+        targets.clear();
+        self.targets = targets;
+        self.transfers.insert(Transfer { done, outstanding, scattered });
+    }
+
+    /// Starts a transfer that lies within one segment. A read goes to one side.
+    #[inline]
     pub fn submit(
         &mut self,
-        owner: Owner,
-        tag: u64,
-        operation: Operation,
+        (owner, tag): (Owner, u64),
+        (operation, sides): (Operation, Sides),
         at: Place,
         pages: Vec<Page>,
     ) {
-        let (link, block) = self.geometry.locate(at);
-        self.submit_to(link, owner, Io::new(operation, block, pages, tag));
+        let route = self.routes.iter().position(|route| route.places.contains(&at));
+        let route = route.expect("recovery checks the places in use");
+        let Route { id, striping, ref places, ref columns } = self.routes[route];
+        let (offset, mut touched) = (at.0 - places.start.0, 0);
+        for piece in striping.pieces(offset, pages.len()).take(columns.len()) {
+            self.aim(route, piece.column, piece.block, sides);
+            touched += 1;
+        }
+        let done = Done { owner, tag, link: Some(id), operation, pages, result: Ok(()) };
+        self.launch(done, (touched > 1).then_some((striping, offset)));
     }
 
-    pub fn flush(&mut self, link: usize) {
-        let io = Io::new(Operation::Flush, DeviceBlock(0), Vec::new(), 0);
-        self.submit_to(link, Owner::Flusher, io);
+    /// Starts the same write or flush on every device of a link, if the link is still there.
+    pub fn submit_across(&mut self, owner: Owner, link: LinkId, io: Io) {
+        if let Some(route) = self.routes.iter().position(|route| route.id == link) {
+            for column in 0..self.routes[route].columns.len() {
+                self.aim(route, column, io.block, Sides::All);
+            }
+        }
+        let Io { operation, pages, tag, .. } = io;
+        self.launch(Done { owner, tag, link: Some(link), operation, pages, result: Ok(()) }, None);
     }
 
-    pub fn submit_to(&mut self, link: usize, owner: Owner, mut io: Io) {
-        io.tag = io.tag << OWNER_BITS | owner as u64;
-        self.links[link].in_flight += 1;
-        self.links[link].queue.submit(io);
+    /// Starts a transfer on one device. If that has left the store, a read fails.
+    pub fn submit_to(&mut self, owner: Owner, member: MemberId, io: Io) {
+        let Io { operation, pages, tag, block, .. } = io;
+        self.targets.extend(self.drive_of(member).map(|drive| (drive, 0, block)));
+        let result = match (operation, self.targets.is_empty()) {
+            (Operation::Read, true) => Err(Failure { member, operation, errno: Errno::ENODEV }),
+            _ => Ok(()),
+        };
+        self.launch(Done { owner, tag, link: None, operation, pages, result }, None);
+    }
+
+    /// Stops using a drive that has failed a write or a flush. Fails if nothing else has its data.
+    #[cold]
+    fn lose(&mut self, drive: usize, failure: Failure) -> Result<(), Failure> {
+        let mut columns = self.routes.iter_mut().flat_map(|route| &mut route.columns);
+        match columns.find(|drives| drives.contains(&drive)) {
+            Some(drives) if drives.len() == 1 => return Err(failure),
+            Some(drives) => drives.retain(|&other| other != drive),
+            None => drop(self.recruit.take_if(|recruit| recruit.drive == drive)),
+        }
+        if !std::mem::replace(&mut self.drives[drive].retired, true) {
+            self.losses.push(failure);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn finish(&mut self, drive: usize, io: Io) -> Option<Done> {
+        let key = (io.tag >> COLUMN_BITS) as usize;
+        if let Err(errno) = io.result {
+            let failure =
+                Failure { member: self.drives[drive].member, operation: io.operation, errno };
+            let passes_on =
+                io.operation == Operation::Read || self.transfers[key].done.owner == Owner::Flash;
+            let result = if passes_on { Err(failure) } else { self.lose(drive, failure) };
+            self.transfers[key].done.result = self.transfers[key].done.result.and(result);
+        }
+        let transfer = &mut self.transfers[key];
+        transfer.outstanding -= 1;
+        let finished = transfer.outstanding == 0;
+        match transfer.scattered {
+            Some(_) => self.gathered.push((io.tag, io.pages)),
+            None if transfer.done.pages.capacity() == 0 => transfer.done.pages = io.pages,
+            None => self.recycle(io.pages),
+        }
+        let Transfer { mut done, scattered, .. } = finished.then(|| self.transfers.remove(key))?;
+        if let Some((striping, offset, count)) = scattered {
+            for piece in striping.pieces(offset, count) {
+                let tag = (key as u64) << COLUMN_BITS | piece.column as u64;
+                let at = self.gathered.iter().position(|(of, _)| *of == tag).expect("it is back");
+                done.pages.extend(self.gathered[at].1.drain(..piece.blocks.len()));
+                if self.gathered[at].1.is_empty() {
+                    self.spare.push(self.gathered.swap_remove(at).1);
+                }
+            }
+        }
+        Some(done)
     }
 
     /// Starts what was submitted, and appends what has finished to `done`.
     pub fn poll(&mut self, done: &mut Vec<Done>) {
-        for (index, link) in
-            self.links.iter_mut().enumerate().filter(|(_, link)| link.in_flight > 0)
-        {
-            link.queue.poll(&mut self.finished);
-            link.in_flight -= self.finished.len();
-            done.extend(self.finished.drain(..).map(|io| Done {
-                owner: OWNERS[(io.tag % (1 << OWNER_BITS)) as usize],
-                tag: io.tag >> OWNER_BITS,
-                link: index,
-                operation: io.operation,
-                pages: io.pages,
-                result: io.result,
-            }));
+        done.append(&mut self.trivial);
+        for at in 0..self.drives.capacity() {
+            let Some(drive) = self.drives.get_mut(at) else { continue };
+            if drive.in_flight > 0 {
+                let mut finished = std::mem::take(&mut self.finished);
+                drive.queue.poll(&mut finished);
+                drive.in_flight -= finished.len();
+                done.extend(finished.drain(..).filter_map(|io| self.finish(at, io)));
+                self.finished = finished;
+            } else if drive.retired {
+                self.drives.remove(at);
+            }
         }
     }
 
-    /// Whether a transfer is in flight that would wake nobody when it finished.
+    /// Whether something is in flight that would wake nobody when it finished.
     pub fn needs_polling(&self) -> bool {
-        self.links.iter().any(|link| link.in_flight > 0 && link.queue.wake_fd().is_none())
+        let silent = |drive: &Drive| drive.in_flight > 0 && drive.queue.wake_fd().is_none();
+        !self.trivial.is_empty() || self.drives.iter().any(|(_, drive)| silent(drive))
     }
 
     pub fn wake_fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.links.iter().filter_map(|link| link.queue.wake_fd())
+        self.drives.iter().filter_map(|(_, drive)| drive.queue.wake_fd())
     }
 }

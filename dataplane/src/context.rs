@@ -4,15 +4,19 @@ use std::sync::Arc;
 
 use skink_drivers::{Allocator, Page};
 
-use crate::chain::Chain;
+use crate::chain::{Chain, Queues};
 use crate::counters::Counters;
+use crate::format::geometry::Geometry;
 use crate::mail::Mail;
+use crate::members::Members;
 use crate::numbers::{CoreId, Tick};
 use crate::store::Store;
 
 pub(crate) struct Context {
     pub core: CoreId,
     pub store: Arc<Store>,
+    /// As this core last heard of them.
+    pub members: Arc<Members>,
     pub mail: Mail,
     pub chain: Chain,
     pub pages: Allocator,
@@ -23,6 +27,16 @@ impl Context {
     #[inline]
     pub fn counters(&self) -> &Counters {
         &self.store.counters[self.core.0]
+    }
+
+    #[inline]
+    pub fn geometry(&self) -> &Geometry {
+        &self.members.geometry
+    }
+
+    pub fn reshape(&mut self, members: Arc<Members>, queues: Queues) {
+        self.chain.reshape(&members, queues);
+        self.members = members;
     }
 
     /// Fresh pages for a device to read into.

@@ -88,6 +88,7 @@ impl Core {
                     }
                     self.shard.receive(cx, order);
                 }
+                Message::Reshape(shape) => cx.reshape(shape.0, shape.1),
                 Message::Port(message) => self.requests.receive(cx, message),
                 Message::Log(message) => {
                     self.first.as_mut().expect("sent to the log").0.receive(cx, message)
@@ -102,7 +103,9 @@ impl Core {
         let any = !self.done.is_empty();
         for done in self.done.drain(..) {
             match (done.owner, &mut self.first) {
-                (Owner::Shard, _) | (_, None) => self.shard.finish_read(&mut self.cx, done),
+                (Owner::Shard | Owner::Flash, _) | (_, None) => {
+                    self.shard.complete(&mut self.cx, done)
+                }
                 (_, Some(first)) => first.0.complete(&mut self.cx, done),
             }
         }

@@ -59,17 +59,30 @@ counters! {
     writes,
     /// The bytes that they carried.
     bytes_written,
-    /// Blocks read from the RAM cache.
+    /// Blocks read from either cache.
     cache_hits,
-    /// Blocks read from a device.
+    /// Those of them that the cache device served.
+    flash_hits,
+    /// Blocks read from the chain.
     cache_misses,
-    /// Blocks written to the chain: data, headers, the cleaner's copies and the journal.
+    /// The hits on blocks that lay on the tail link.
+    tail_hits,
+    /// The misses on them, each of which interrupted it.
+    tail_misses,
+    /// Blocks of recent writes that left RAM for the cache device.
+    flash_blocks_spilled,
+    /// All blocks written to the cache device.
+    flash_blocks_written,
+    /// Blocks written to the chain and the metadata device: data, headers, the cleaner's copies and
+    /// the journal. A mirror's count once.
     device_blocks_written,
     /// Blocks that the cleaner copied.
     blocks_moved,
     /// Blocks that failed their checksum or could not be read.
     media_errors,
-    /// Commands that a front end failed and logged.
+    /// Bad copies on mirrors that were rewritten from good ones.
+ blocks_repaired,
+ /// Commands that a front end failed and logged.
     errors_logged,
     /// Checkpoints made.
     checkpoints,

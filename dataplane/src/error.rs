@@ -59,11 +59,28 @@ pub enum OpenError {
         "link {link} of the store is missing; attach it, and name all the devices to `skink import`"
     )]
     MissingLink { link: usize },
+    #[error(
+        "the metadata device is missing; attach it and name all the devices to `skink import`, or, \
+         if it is lost, run `skink salvage`"
+    )]
+    MissingMeta,
+    #[error(
+        "{device} and {other} are sides of one mirror, and each went on without the other; take \
+         away the one to give up, and then rebuild it with `skink device replace`"
+    )]
+    Diverged { device: String, other: String },
+    #[error(
+        "a side of a mirror is missing, and the side that is here is out of date; attach the other \
+         or, to give up what was written since, run `skink import --force` on the devices left"
+    )]
+    Behind,
+    #[error("{device} has missed writes, and its mirror is missing; attach the mirror")]
+    Stale { device: String },
     #[error("{device} has {bytes} bytes and needs {needed}; use a larger device")]
     TooSmall { device: String, bytes: u64, needed: u64 },
     #[error("{device} has shrunk from {needed} bytes to {bytes}; restore it")]
     Shrunk { device: String, bytes: u64, needed: u64 },
-    #[error("{device} is an older copy of a link than the store's others; give the current one")]
+    #[error("{device} is an older copy than the store's others; give the current one")]
     Outdated { device: String },
     #[error("{device} holds {what}; give --force to erase it")]
     Occupied { device: String, what: &'static str },
@@ -79,10 +96,39 @@ pub enum OpenError {
          give up what may lie there with `skink check --accept-loss`"
     )]
     UnreadableLog { sequence: u64 },
-    #[error("the store's metadata is damaged: {0}; restore from a backup")]
+    #[error("the store's metadata is damaged: {0}; restore from a backup, or run `skink salvage`")]
     Damaged(String),
     #[error("{0}")]
     Unsupported(String),
     #[error("cannot set up the store: {0}")]
     System(#[from] io::Error),
+}
+
+/// Why a scrub, or a change to the store's devices, was not done.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum TaskError {
+    #[error("another scrub or change of devices is running; wait for it, as `skink status` shows")]
+    Busy,
+    #[error("the store has no such device; see `skink status`")]
+    NoMember,
+    #[error("a store needs a link; add another first")]
+    LastLink,
+    #[error("the other links cannot hold the store's data; discard some, or add a link first")]
+    NoRoom,
+    #[error(
+        "the link has blocks that cannot be read, so it stays; `skink scrub` lists them, to overwrite"
+    )]
+    StuckLink,
+    #[error(
+        "{blocks} blocks have no good copy, so nothing was replaced; `skink scrub` lists them. \
+         Overwrite them, or give --force to go on without them"
+    )]
+    BadBlocks { blocks: u64 },
+    #[error("{device} failed while it was being filled, so nothing was replaced; use another")]
+    RecruitFailed { device: String },
+    #[error(transparent)]
+    Device(#[from] OpenError),
+    #[error(transparent)]
+    Store(#[from] IoError),
 }

@@ -1,19 +1,25 @@
 //! How threads other than the reactors use a store.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use skink_drivers::Device;
+
 use crate::catalog::{CatalogError, Change};
-use crate::error::IoError;
+use crate::error::{IoError, TaskError};
+use crate::log::tasks::{Job, Task};
 use crate::mail::LOG_CORE;
-use crate::numbers::VolumeId;
+use crate::numbers::{MemberId, VolumeId};
+use crate::offline::check::ScrubReport;
+use crate::offline::enlist;
 use crate::outside::{Call, Transfer};
 use crate::request::TRANSFER_BYTES_MAX;
 use crate::status::Status;
 use crate::store::Store;
+use crate::topology::Array;
 
 pub(crate) struct Reply<T>(SyncSender<T>);
 
@@ -21,6 +27,15 @@ impl<T> Reply<T> {
     /// Never blocks, and does not mind if the caller has gone.
     pub fn send(self, answer: T) {
         let _ = self.0.try_send(answer);
+    }
+}
+
+/// The right to run a scrub or a change of devices.
+pub(crate) struct Turn(Weak<Store>);
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.0.upgrade().inspect(|store| store.task_running.store(false, Ordering::Release));
     }
 }
 
@@ -88,9 +103,65 @@ impl Handle {
         if length.is_some_and(|length| length <= TRANSFER_BYTES_MAX as u64) {
             return self.call(|reply| Call::Transfer(transfer, reply));
         }
+        self.refuse(IoError::OutOfRange)
+    }
+
+    fn refuse<T, E>(&self, error: E) -> Pending<T, E> {
         let (sender, answer) = mpsc::sync_channel(1);
-        Reply(sender).send(Err(IoError::OutOfRange));
+        Reply(sender).send(Err(error));
         Pending { answer, store: self.store.clone() }
+    }
+
+    /// Prepares a job on this thread, if no other is running, and hands it to the log.
+    fn task(
+        &self,
+        prepare: impl FnOnce() -> Result<Job, TaskError>,
+    ) -> Pending<ScrubReport, TaskError> {
+        if self.store.read_only().is_some() {
+            return self.refuse(IoError::ReadOnly.into());
+        }
+        if self.store.task_running.swap(true, Ordering::Acquire) {
+            return self.refuse(TaskError::Busy);
+        }
+        let turn = Turn(Arc::downgrade(&self.store));
+        match prepare() {
+            Ok(job) => self.call(|reply| Call::Task(Box::new(Task::new(job, turn, reply)))),
+            Err(error) => self.refuse(error),
+        }
+    }
+
+    /// Reads every live block from every side, repairs bad copies, and writes the metadata anew.
+    pub fn scrub(&self) -> Pending<ScrubReport, TaskError> {
+        self.task(|| Ok(Job::Scrub))
+    }
+
+    /// Copies the live data of `old`, or of its mirror, to `new`, which then takes its place. It
+    /// blocks while it labels `new`. With `force` it erases whatever that holds, and goes on past
+    /// blocks that `old` cannot read.
+    pub fn replace(
+        &self,
+        old: MemberId,
+        new: Arc<dyn Device>,
+        force: bool,
+    ) -> Pending<ScrubReport, TaskError> {
+        self.task(|| {
+            Ok(Job::Replace { old, new: enlist::replacement(&self.store, old, new, force)?, force })
+        })
+    }
+
+    /// Adds a link to the end of the chain. It blocks while it labels the devices. With `force` it
+    /// erases whatever they hold. The answer is empty.
+    pub fn add_link(
+        &self,
+        link: &Array<Arc<dyn Device>>,
+        force: bool,
+    ) -> Pending<ScrubReport, TaskError> {
+        self.task(|| Ok(Job::Add(enlist::link(&self.store, link, force)?)))
+    }
+
+    /// Moves all data off the link that has `member`, and takes it out. The answer is empty.
+    pub fn remove_link(&self, member: MemberId) -> Pending<ScrubReport, TaskError> {
+        self.task(|| Ok(Job::Remove(member)))
     }
 
     /// Reads up to [`TRANSFER_BYTES_MAX`], at any alignment.

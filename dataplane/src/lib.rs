@@ -17,6 +17,7 @@ mod format;
 mod handle;
 mod log;
 mod mail;
+mod members;
 mod numbers;
 mod offline;
 mod outside;
@@ -28,24 +29,27 @@ mod shard;
 mod status;
 mod store;
 mod throttle;
+mod topology;
 
 pub use catalog::{
     BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Share, Tuning, Volume, VolumeName,
 };
 pub use counters::Lifetime;
-pub use error::{IoError, OpenError};
+pub use error::{IoError, OpenError, TaskError};
 pub use format::label::FORMAT_VERSION;
 pub use handle::{Handle, Pending};
-pub use numbers::{BLOCK_BYTES, CoreId, NamespaceId, Tick, Version, VolumeId};
-pub use offline::check::{BadRange, CheckReport, check};
+pub use numbers::{BLOCK_BYTES, CoreId, MemberId, NamespaceId, Tick, Version, VolumeId};
+pub use offline::check::{BadRange, CheckReport, ScrubReport, check};
 pub use offline::create::{DEVICE_BYTES_MIN, FormatOptions, ensure_vacant, format};
-pub use offline::members::{Devices, Identity, identify};
 pub use offline::open::open;
+pub use offline::recognise::{Devices, Identity, identify, store_of};
+pub use offline::salvage::{SalvageOptions, SalvageReport, salvage};
 pub use port::Port;
 pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
 pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};
-pub use settings::{Safeguard, Settings};
-pub use status::{LinkStatus, Status};
+pub use settings::{Cleaning, Safeguard, Settings, Witness};
+pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
 pub use store::Store;
+pub use topology::{Array, Topology};
 
 pub use crate::core::Core;

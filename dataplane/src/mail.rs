@@ -13,10 +13,12 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use ringbuf::traits::{Consumer, Observer, Producer, Split};
 use ringbuf::{HeapCons, HeapProd, HeapRb};
-use skink_drivers::Page;
+use skink_drivers::{Crc, Page};
 
 use crate::catalog::Catalog;
+use crate::chain::Queues;
 use crate::error::IoError;
+use crate::members::Members;
 use crate::numbers::{CoreId, Extent, Key, Lba, Place, Sequence, Slot, VolumeId};
 use crate::request::Request;
 
@@ -29,6 +31,8 @@ pub(crate) enum Message {
     Order(Order),
     Log(ToLog),
     Port(ToPort),
+    /// From the log, before any order that needs it.
+    Reshape(Box<(Arc<Members>, Queues)>),
 }
 
 #[derive(Clone, Copy)]
@@ -54,19 +58,35 @@ pub(crate) enum Order {
         key: Key,
         from: Place,
         to: Place,
+        /// The checksum of the copy, unless it is known to be rotten.
+        crc: Option<Crc>,
     },
     Clear(Extent),
     Read(Read),
     /// Answered by `Marked` when everything before it is done.
-    Mark(Sequence),
+    Mark(Stream, Sequence),
     /// Answered by `Fenced` when the device reads now in flight have finished.
     Fence,
     /// Answered by `Swept`, with a slice of the index in the buffer.
     Sweep(Box<Sweep>),
     /// Answered by `Found` for each block within the places, then `Searched`.
-    Search(Range<Place>),
+    Search(Seeker, Range<Place>),
     /// Adopts a catalog and drops what it cuts off; answered by `Adopted`.
     Adopt(Arc<Catalog>, Option<Extent>),
+}
+
+/// Which writer a record belongs to.
+#[derive(Clone, Copy)]
+pub(crate) enum Stream {
+    Tail,
+    Body,
+}
+
+/// Who a search of the index is for.
+#[derive(Clone, Copy)]
+pub(crate) enum Seeker {
+    Cleaner,
+    Mender,
 }
 
 #[derive(Default)]
@@ -90,11 +110,13 @@ pub(crate) enum ToLog {
     Cleared(Extent),
     /// The index does not point at this place. With a volume, that volume has shrunk by a block.
     Released(Place, Option<VolumeId>),
-    Marked(Sequence),
+    Marked(Stream, Sequence),
     Fenced,
     Swept(Box<Sweep>),
-    Found(Key, Slot),
-    Searched,
+    Found(Seeker, Key, Slot),
+    Searched(Seeker),
+    /// A side of a mirror returned this block wrongly, or not at all.
+    Suspect(Key, Slot),
     Adopted,
 }
 

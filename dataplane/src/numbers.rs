@@ -73,9 +73,23 @@ number! {
     pub(crate) JournalPosition(u64)
 }
 
+number! {
+    /// One device of a store, until it is replaced or rebuilt: never reused.
+    pub MemberId(u64)
+}
+number! {
+    /// A link, by its first segment: never reused.
+    pub(crate) LinkId(u32)
+}
+
 impl Lba {
     /// Addresses take 40 bits on disk.
     pub(crate) const END: Self = Self(1 << 40);
+}
+
+impl VolumeId {
+    /// No user's volume: its blocks hold the log's copy of the catalog.
+    pub(crate) const CATALOG: Self = Self(0);
 }
 
 /// Monotonic time, which the data plane is told and never reads for itself.
@@ -107,6 +121,16 @@ impl Add<Duration> for Tick {
 pub(crate) struct Key {
     pub volume: VolumeId,
     pub lba: Lba,
+}
+
+impl Key {
+    /// Spreads keys evenly over `0..end`.
+    #[inline]
+    pub fn hash_below(self, end: usize) -> usize {
+        let hash = (self.lba.0 ^ u64::from(self.volume.0).rotate_right(24))
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        ((u128::from(hash) * end as u128) >> 64) as usize
+    }
 }
 
 /// Consecutive blocks of one volume.

@@ -9,6 +9,7 @@ use crate::catalog::{Catalog, CatalogError, Change};
 use crate::error::IoError;
 use crate::handle::Reply;
 use crate::log::Log;
+use crate::log::tasks::Task;
 use crate::numbers::{BLOCK_BYTES, VolumeId};
 use crate::port::Port;
 use crate::request::TRANSFER_BYTES_MAX;
@@ -27,6 +28,7 @@ pub(crate) enum Transfer {
 pub(crate) enum Call {
     Transfer(Transfer, Reply<Result<Vec<u8>, IoError>>),
     Change(Change, Reply<Result<(), CatalogError>>),
+    Task(Box<Task>),
     Status(Reply<Result<Status, IoError>>),
     Close(Reply<Result<(), IoError>>),
 }
@@ -60,6 +62,7 @@ impl Outside {
             match call {
                 Call::Transfer(transfer, reply) => self.start(port, transfer, reply),
                 Call::Change(change, reply) => log.change(change, reply),
+                Call::Task(task) => log.start_task(task),
                 Call::Status(reply) => reply.send(Ok(log.status(port.cx))),
                 Call::Close(reply) => {
                     // With no volumes there are no limits, so nothing keeps the store waiting.

@@ -1,6 +1,29 @@
 //! What may differ from one opening of a store to the next.
 
-use crate::numbers::BLOCK_BYTES;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::numbers::{BLOCK_BYTES, Epoch};
+
+/// Where the cleaner puts the live blocks of the segments that it empties.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Cleaning {
+    /// In the log, with the hosts' writes.
+    #[default]
+    MoveToTail,
+    /// In free segments of other links than the tail, while there are any.
+    CompactInBody,
+}
+
+/// How far a store had got, kept apart from its devices. One side of a mirror cannot tell by itself
+/// that the other went on without it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Witness {
+    pub(crate) store: Uuid,
+    pub(crate) generation: u64,
+    pub(crate) opened: Epoch,
+}
 
 /// How to run a store. Nothing on disk depends on any of it.
 #[derive(Clone, Debug)]
@@ -20,6 +43,18 @@ pub struct Settings {
     pub slice_entries: usize,
     /// The messages that each ring between two cores holds.
     pub ring_messages: usize,
+    /// Where the cleaner puts what it copies.
+    pub cleaner: Cleaning,
+    /// Empty the next link before the tail gets there, which spares the tail drive and costs more
+    /// copying. If `None`, only when a link has to seek or the cleaner compacts in the body.
+    pub clean_ahead: Option<bool>,
+    /// Leave all but the first side of body mirrors alone. It needs a metadata device, and a
+    /// cleaner that moves to the tail.
+    pub power_saving: bool,
+    /// Keep half of the cache device for the tail. Without this it is one ordinary cache.
+    pub tail_affine: bool,
+    /// What the store's last opening reached, if that is known.
+    pub witness: Option<Witness>,
     /// Fault the arena in at once, so that no I/O waits for it later.
     pub populate: bool,
     /// Replay around damage in the flushed log, though some blocks may then be out of date.
@@ -39,6 +74,11 @@ impl Default for Settings {
             stripe_shift: 8,
             slice_entries: 1024,
             ring_messages: 1024,
+            cleaner: Cleaning::default(),
+            clean_ahead: None,
+            power_saving: false,
+            tail_affine: true,
+            witness: None,
             populate: false,
             accept_loss: false,
             #[cfg(feature = "sabotage")]
@@ -56,6 +96,9 @@ pub enum Safeguard {
     FlushAfterRoot,
     FlushBeforeReuse,
     FenceBeforeReuse,
+    CheckpointBeforeReuse,
+    LabelBeforeAcknowledging,
+    MendAfterCrash,
 }
 
 impl Settings {

@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::counters::Lifetime;
+use crate::numbers::MemberId;
+use crate::settings::Cleaning;
+use crate::topology::Array;
 
 /// The state of a store. Sizes are in bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,6 +24,20 @@ pub struct Status {
     pub segment_size: u64,
     /// The chain, in order.
     pub links: Vec<LinkStatus>,
+    /// Where checkpoints go, if not on the links.
+    pub meta: Option<LinkStatus>,
+    /// The cache device.
+    pub cache: Option<CacheStatus>,
+    /// Where the cleaner puts what it copies.
+    pub cleaner: Cleaning,
+    /// Whether the second sides of body mirrors are left alone.
+    pub power_saving: bool,
+    /// The long job in progress.
+    pub task: Option<TaskStatus>,
+    /// The part of the reads of the tail link's blocks that a cache served, if there were any.
+    pub tail_hit_rate: Option<f64>,
+    /// The bytes written to the chain and the metadata device for each that hosts wrote.
+    pub write_amplification: Option<f64>,
     /// How many cores run the store.
     pub cores: usize,
     /// The size of the RAM cache.
@@ -43,8 +60,12 @@ pub struct Status {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LinkStatus {
-    /// Its device.
+    /// Its devices, as the command line spells them.
     pub device: String,
+    /// Each of them.
+    pub members: Array<Member>,
+    /// Whether a mirror lacks a side.
+    pub degraded: bool,
     /// Whether the log is being written here.
     pub tail: bool,
     /// All its segments.
@@ -53,4 +74,53 @@ pub struct LinkStatus {
     pub live: u64,
     /// Those that are ready to be written.
     pub free: u64,
+}
+
+/// The state of the cache device. Sizes are in bytes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    /// The device.
+    pub member: Member,
+    /// What it can hold.
+    pub size: u64,
+    /// What it holds.
+    pub used: u64,
+}
+
+/// One device of a store.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its identity.
+    pub id: MemberId,
+    /// Its name, unless it is missing.
+    pub name: Option<String>,
+    /// Whether it is in use.
+    pub health: Health,
+}
+
+/// Whether a device is in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Health {
+    /// It is.
+    Good,
+    /// It has failed or missed writes, and is not used until it is rebuilt.
+    Stale,
+    /// It was not there when the store was opened.
+    Missing,
+}
+
+/// A long job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TaskStatus {
+    /// The command that started it.
+    pub name: String,
+    /// The bytes that it has dealt with.
+    pub done: u64,
+    /// Those that it expects to.
+    pub total: u64,
 }

@@ -1,6 +1,6 @@
 //! What all cores and outside threads share: constants, counters and the published catalog.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use crossbeam_queue::ArrayQueue;
@@ -10,16 +10,31 @@ use uuid::Uuid;
 use crate::catalog::Catalog;
 use crate::counters::{Counter, Counters, Lifetime};
 use crate::format::Salt;
-use crate::format::geometry::Geometry;
+
 use crate::mail::Doorbell;
-use crate::numbers::{BLOCK_BYTES, CoreId, Lba};
-use crate::offline::members::Members;
+use crate::members::Members;
+use crate::numbers::{BLOCK_BYTES, CoreId, Epoch, Lba, LinkId, MemberId};
 use crate::outside::Call;
-use crate::settings::Settings;
+use crate::settings::{Settings, Witness};
+use crate::status::{Health, Member};
+use crate::topology::Topology;
 
 /// An open store, as any thread may see it.
 pub struct Store {
-    pub(crate) members: Members,
+    id: Uuid,
+    salt: Salt,
+    /// This opening.
+    pub(crate) epoch: Epoch,
+    /// As the labels record them.
+    members: Mutex<Arc<Members>>,
+    /// The members that this opening has named.
+    pub(crate) enlisted: AtomicU64,
+    /// Held by the one scrub or change of devices that may run.
+    pub(crate) task_running: AtomicBool,
+    pub(crate) tail_link: AtomicU32,
+    /// The cache device, if it has failed a write.
+    pub(crate) failed_cache: AtomicU64,
+    pub(crate) flash_blocks: Box<[Counter]>,
     pub(crate) settings: Settings,
     pub(crate) arena: Arena,
     pub(crate) doorbells: Box<[Doorbell]>,
@@ -31,7 +46,7 @@ pub struct Store {
     pub(crate) failure: OnceLock<String>,
     /// Set once no core will take another call.
     pub(crate) stopped: AtomicBool,
-    capacity: u64,
+    pub(crate) capacity: Counter,
     earlier: Lifetime,
     catalog: Mutex<Arc<Catalog>>,
     edition: AtomicU64,
@@ -39,7 +54,7 @@ pub struct Store {
 
 impl Store {
     pub(crate) fn new(
-        members: Members,
+        (members, epoch): (Arc<Members>, Epoch),
         settings: Settings,
         arena: Arena,
         catalog: Arc<Catalog>,
@@ -47,9 +62,19 @@ impl Store {
         replayed_blocks: u64,
     ) -> std::io::Result<Self> {
         let cores = 0..settings.cores;
+        let capacity = Counter::default();
+        capacity.set(members.geometry.usable_blocks() * BLOCK_BYTES);
         Ok(Self {
-            capacity: members.geometry.usable_blocks() * BLOCK_BYTES,
-            members,
+            capacity,
+            id: members.store,
+            salt: members.salt,
+            epoch,
+            members: Mutex::new(members),
+            enlisted: AtomicU64::new(0),
+            task_running: AtomicBool::new(false),
+            tail_link: AtomicU32::new(0),
+            failed_cache: AtomicU64::new(u64::MAX),
+            flash_blocks: cores.clone().map(|_| Counter::default()).collect(),
             settings,
             arena,
             doorbells: cores.clone().map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
@@ -68,7 +93,40 @@ impl Store {
 
     /// The store's identity.
     pub fn id(&self) -> Uuid {
-        self.members.store
+        self.id
+    }
+
+    /// Its devices now.
+    pub fn topology(&self) -> Topology<Member> {
+        self.describe(&self.members())
+    }
+
+    pub(crate) fn describe(&self, members: &Members) -> Topology<Member> {
+        let mut topology = members.describe();
+        let failed = MemberId(self.failed_cache.load(Ordering::Relaxed));
+        if let Some(cache) = topology.cache.as_mut().filter(|cache| cache.id == failed) {
+            cache.health = Health::Stale;
+        }
+        topology
+    }
+
+    /// What to keep for [`Settings::witness`]. It changes when a device fails.
+    pub fn witness(&self) -> Witness {
+        let generation = self.members().geometry.generation;
+        Witness { store: self.id, generation, opened: self.epoch }
+    }
+
+    pub(crate) fn members(&self) -> Arc<Members> {
+        self.members.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn publish_members(&self, members: Arc<Members>) {
+        *self.members.lock().unwrap_or_else(PoisonError::into_inner) = members;
+    }
+
+    #[inline]
+    pub(crate) fn tail_link(&self) -> LinkId {
+        LinkId(self.tail_link.load(Ordering::Relaxed))
     }
 
     /// How it is being run.
@@ -94,7 +152,7 @@ impl Store {
 
     /// The bytes that volumes may hold between them.
     pub fn capacity(&self) -> u64 {
-        self.capacity
+        self.capacity.get()
     }
 
     /// The bytes that they hold.
@@ -129,13 +187,8 @@ impl Store {
         }
     }
 
-    #[inline]
-    pub(crate) fn geometry(&self) -> &Geometry {
-        &self.members.geometry
-    }
-
     pub(crate) fn salt(&self) -> Salt {
-        self.members.salt
+        self.salt
     }
 
     #[inline]

@@ -7,6 +7,11 @@ pub use nix::errno::Errno;
 
 use crate::{Arena, Page};
 
+/// The small transfers that keep a fast device busy.
+pub(crate) const DEPTH: usize = 128;
+/// The commands that a SATA drive holds, and so can reorder.
+pub(crate) const SATA_DEPTH: usize = 32;
+
 /// The address of a 4 KiB block on one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DeviceBlock(pub u64);
@@ -60,7 +65,11 @@ pub trait Device: Send + Sync {
     fn blocks(&self) -> u64;
     /// How many small transfers from one queue keep it busy. More only wait their turn.
     fn depth(&self) -> usize {
-        128
+        DEPTH
+    }
+    /// Whether it has to seek, so that a read amid sequential writes costs milliseconds.
+    fn seeks(&self) -> bool {
+        false
     }
     /// A new queue, for transfers whose pages come from `arena`.
     fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>>;

@@ -2,7 +2,7 @@
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
 
+use crate::device::{DEPTH, SATA_DEPTH};
 use crate::uring::UringQueue;
 use crate::{Arena, Device, Errno, PAGE_BYTES, Queue};
 
@@ -48,6 +49,7 @@ pub struct FileDevice {
     name: String,
     file: Arc<File>,
     blocks: u64,
+    seeks: bool,
 }
 
 impl FileDevice {
@@ -56,7 +58,8 @@ impl FileDevice {
         let open = || {
             let mut file = open_exclusive(path)?;
             let blocks = file.seek(SeekFrom::End(0))? / PAGE_BYTES as u64;
-            Ok(Self { name: path.display().to_string(), file: Arc::new(file), blocks })
+            let seeks = is_disk(&file.metadata()?);
+            Ok(Self { name: path.display().to_string(), file: Arc::new(file), blocks, seeks })
         };
         open().map_err(|cause| FileError { path: path.to_owned(), cause })
     }
@@ -82,6 +85,16 @@ impl FileDevice {
         self.blocks = bytes / PAGE_BYTES as u64;
         Ok(())
     }
+}
+
+/// Whether it is a rotating disk, or a partition of one.
+fn is_disk(file: &std::fs::Metadata) -> bool {
+    let (major, minor) = (libc::major(file.rdev()), libc::minor(file.rdev()));
+    let rotates = |queue| {
+        std::fs::read(format!("/sys/dev/block/{major}:{minor}/{queue}/rotational"))
+            .is_ok_and(|text| text.starts_with(b"1"))
+    };
+    file.file_type().is_block_device() && ["queue", "../queue"].into_iter().any(rotates)
 }
 
 /// Makes the directory entry of `path` durable.
@@ -145,6 +158,14 @@ impl Device for FileDevice {
 
     fn blocks(&self) -> u64 {
         self.blocks
+    }
+
+    fn depth(&self) -> usize {
+        if self.seeks { SATA_DEPTH } else { DEPTH }
+    }
+
+    fn seeks(&self) -> bool {
+        self.seeks
     }
 
     fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>> {

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -82,6 +83,9 @@ struct State {
     unreadable: BTreeSet<usize>,
     fault: Option<Fault>,
     fuse: Fuse,
+    dead: bool,
+    /// The reads, writes and flushes submitted.
+    history: Option<Vec<(Operation, Range<u64>)>>,
 }
 
 /// See the [module](self). Clones share one medium.
@@ -107,6 +111,8 @@ impl SimDevice {
             unreadable: BTreeSet::new(),
             fault: None,
             fuse,
+            dead: false,
+            history: None,
         };
         Self { name: name.to_owned(), state: Arc::new(Mutex::new(state)) }
     }
@@ -122,7 +128,7 @@ impl SimDevice {
         state.rng = self.state().rng.fork();
         for (first, data) in std::mem::take(&mut state.landing).into_values() {
             // What was submitted after the machine stopped never existed.
-            let loss = if state.fuse.blown() { break } else { state.pick_loss() };
+            let loss = if state.fuse.blown() || state.dead { break } else { state.pick_loss() };
             state.write(first, &data, loss);
         }
         Self {
@@ -144,6 +150,16 @@ impl SimDevice {
     /// Arms one fault, or disarms. Returns the fault that was armed and had not struck.
     pub fn arm(&self, fault: Option<Fault>) -> Option<Fault> {
         std::mem::replace(&mut self.state().fault, fault)
+    }
+
+    /// Makes every transfer fail, or work again.
+    pub fn set_dead(&self, dead: bool) {
+        self.state().dead = dead;
+    }
+
+    /// The transfers submitted since the last call, with their blocks. The first starts the record.
+    pub fn take_history(&self) -> Vec<(Operation, Range<u64>)> {
+        self.state().history.replace(Vec::new()).unwrap_or_default()
     }
 
     /// Flips one bit of `block` on the medium.
@@ -213,7 +229,7 @@ impl State {
         if !io.fits(self.visible.len() as u64) {
             return Err(Errno::EINVAL);
         }
-        if !self.fuse.pass() {
+        if !self.fuse.pass() || self.dead {
             return Err(Errno::EIO);
         }
         let (first, count) = (io.block.0 as usize, io.pages.len());
@@ -288,6 +304,9 @@ impl Queue for SimQueue {
         let longest = if state.rng.u8(..64) == 0 { 600 } else { 6 };
         let due = self.polls + state.rng.u64(..longest);
         state.submitted += 1;
+        if let Some(history) = &mut state.history {
+            history.push((io.operation, io.block.0..io.block.0 + io.pages.len() as u64));
+        }
         let number = state.submitted;
         if io.operation == Operation::Write && io.fits(state.visible.len() as u64) {
             let data = io.pages.iter().map(|page| Arc::new(**page)).collect();

@@ -1,12 +1,14 @@
 //! What to issue next, and what came of it. It knows nothing of transports.
 
 use std::fmt;
-use std::ops::Range;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
+
+use super::trace::{Access, Script};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -34,29 +36,58 @@ impl Pattern {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
+pub enum Work {
+    /// Transfers of `bytes` within `span` of the first volume.
+    Pattern { pattern: Pattern, bytes: u64, span: u64 },
+    /// One for each volume, once through.
+    Scripts(Vec<Script>),
+}
+
+#[derive(Clone)]
 pub struct Load {
-    pub pattern: Pattern,
-    pub bytes: u64,
-    pub span: u64,
+    pub work: Work,
+    /// For each queue of a pattern, and each tenant of a trace.
     pub depth: usize,
     pub duration: Duration,
     pub amount: u64,
     pub flush_every: Option<u64>,
 }
 
-pub enum Op {
-    Read(Range<u64>),
-    Write(Range<u64>),
-    Flush,
+impl Load {
+    pub fn longest(&self) -> u64 {
+        match &self.work {
+            Work::Pattern { bytes, .. } => *bytes,
+            Work::Scripts(scripts) => scripts.iter().map(Script::longest).max().unwrap_or(0),
+        }
+    }
+}
+
+pub struct Op {
+    pub token: u64,
+    /// Its position among the volumes in use.
+    pub volume: usize,
+    /// `None` for a Flush.
+    pub access: Option<Access>,
 }
 
 /// Ends every job.
 pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-const READ: u64 = 0;
+/// A token is a time, a lane, and whether the command is a read, a write or a Flush.
+const KIND_BITS: u32 = 2;
+const TIME_SHIFT: u32 = KIND_BITS + super::trace::TENANTS_MAX.ilog2();
 const WRITE: u64 = 1;
 const FLUSH: u64 = 2;
+
+/// One volume's commands on one queue.
+struct Lane {
+    volume: usize,
+    step: u64,
+    left: u64,
+    in_flight: usize,
+    unflushed: u64,
+}
 
 /// One queue's share of a load.
 pub struct Job {
@@ -65,10 +96,7 @@ pub struct Job {
     /// What to write: random, so that no device can compress it.
     pub data: Vec<u8>,
     started: Instant,
-    next_transfer: u64,
-    transfers_left: u64,
-    in_flight: usize,
-    unflushed: u64,
+    lanes: Vec<Lane>,
     tally: Tally,
 }
 
@@ -76,67 +104,78 @@ impl Job {
     pub fn new(load: Load, queue: usize, queues: usize) -> Self {
         let share =
             |total: u64, queue: usize| (u128::from(total) * queue as u128 / queues as u128) as u64;
-        let (mut rng, transfers) = (fastrand::Rng::new(), load.amount / load.bytes);
-        Self {
-            load,
-            data: std::iter::repeat_with(|| rng.u8(..)).take(load.bytes as usize).collect(),
-            rng,
-            started: Instant::now(),
-            next_transfer: share(load.span / load.bytes, queue),
-            transfers_left: share(transfers, queue + 1) - share(transfers, queue),
-            in_flight: 0,
-            unflushed: 0,
-            tally: Tally::default(),
-        }
+        let lane = |volume, step, left| Lane { volume, step, left, in_flight: 0, unflushed: 0 };
+        let lanes = match &load.work {
+            Work::Pattern { bytes, span, .. } => {
+                let transfers = load.amount / bytes;
+                vec![lane(
+                    0,
+                    share(span / bytes, queue),
+                    share(transfers, queue + 1) - share(transfers, queue),
+                )]
+            }
+            Work::Scripts(scripts) => {
+                let ours = scripts.iter().enumerate().skip(queue).step_by(queues);
+                ours.map(|(volume, script)| lane(volume, 0, script.len() as u64)).collect()
+            }
+        };
+        let mut rng = fastrand::Rng::new();
+        let data = std::iter::repeat_with(|| rng.u8(..)).take(load.longest() as usize).collect();
+        Self { load, data, rng, started: Instant::now(), lanes, tally: Tally::default() }
     }
 
-    /// The next command and its token, if the queue has room. A Flush counts towards the depth.
-    pub fn next(&mut self) -> Option<(u64, Op)> {
-        if self.in_flight == self.load.depth || self.transfers_left == 0 {
-            return None;
-        }
-        let now = self.started.elapsed();
+    /// The next command, if the queue has room. A Flush counts towards the depth.
+    pub fn next(&mut self) -> Option<Op> {
+        let has_room = |lane: &Lane| lane.in_flight < self.load.depth && lane.left > 0;
+        let (at, now) = (self.lanes.iter().position(has_room)?, self.started.elapsed());
         if now >= self.load.duration || INTERRUPTED.load(Ordering::Relaxed) {
-            self.transfers_left = 0;
+            self.abandon();
             return None;
         }
-        self.in_flight += 1;
-        let token = |kind| (now.as_nanos() as u64) << 2 | kind;
-        if let Some(every) = self.load.flush_every.filter(|&every| self.unflushed >= every) {
-            self.unflushed -= every;
-            return Some((token(FLUSH), Op::Flush));
+        let lane = &mut self.lanes[at];
+        let (volume, token) =
+            (lane.volume, (now.as_nanos() as u64) << TIME_SHIFT | (at as u64) << KIND_BITS);
+        lane.in_flight += 1;
+        if let Some(every) = self.load.flush_every.filter(|&every| lane.unflushed >= every) {
+            lane.unflushed -= every;
+            return Some(Op { token: token | FLUSH, volume, access: None });
         }
-        let (pattern, places) = (self.load.pattern, self.load.span / self.load.bytes);
-        let place = match pattern {
-            Pattern::Read | Pattern::Write => self.next_transfer % places,
-            _ => self.rng.u64(..places),
+        let access = match self.load.work {
+            Work::Scripts(ref scripts) => scripts[volume].get(lane.step as usize).clone(),
+            Work::Pattern { pattern, bytes, span } => {
+                let place = match pattern {
+                    Pattern::Read | Pattern::Write => lane.step % (span / bytes),
+                    _ => self.rng.u64(..span / bytes),
+                };
+                let write = pattern.writes() && (!pattern.reads() || self.rng.bool());
+                Access { write, bytes: place * bytes..(place + 1) * bytes }
+            }
         };
-        (self.next_transfer, self.transfers_left) = (place + 1, self.transfers_left - 1);
-        let bytes = place * self.load.bytes..(place + 1) * self.load.bytes;
-        let write = pattern.writes() && (!pattern.reads() || self.rng.bool());
-        Some(if write { (token(WRITE), Op::Write(bytes)) } else { (token(READ), Op::Read(bytes)) })
+        (lane.step, lane.left) = (lane.step + 1, lane.left - 1);
+        self.tally.bytes += access.length();
+        Some(Op { token: token | u64::from(access.write), volume, access: Some(access) })
     }
 
     pub fn complete(&mut self, token: u64) {
-        self.in_flight -= 1;
+        let lane = &mut self.lanes[(token % (1 << TIME_SHIFT)) as usize >> KIND_BITS];
+        lane.in_flight -= 1;
+        lane.unflushed += token & WRITE;
         self.tally.elapsed = self.started.elapsed();
-        self.unflushed += u64::from(token & 3 == WRITE);
-        if token & 3 == FLUSH {
+        if token & FLUSH != 0 {
             self.tally.flushes += 1;
         } else {
-            self.tally
-                .nanoseconds
-                .saturating_record(self.tally.elapsed.as_nanos() as u64 - (token >> 2));
+            let nanoseconds = self.tally.elapsed.as_nanos() as u64 - (token >> TIME_SHIFT);
+            self.tally.nanoseconds.saturating_record(nanoseconds);
         }
     }
 
-    /// After an error: issue nothing more.
+    /// Issues nothing more.
     pub fn abandon(&mut self) {
-        self.transfers_left = 0;
+        self.lanes.iter_mut().for_each(|lane| lane.left = 0);
     }
 
     pub fn is_done(&self) -> bool {
-        self.transfers_left == 0 && self.in_flight == 0
+        self.lanes.iter().all(|lane| lane.left == 0 && lane.in_flight == 0)
     }
 
     pub fn finish(self) -> Tally {
@@ -146,6 +185,7 @@ impl Job {
 
 pub struct Tally {
     nanoseconds: Histogram<u64>,
+    bytes: u64,
     flushes: u64,
     elapsed: Duration,
 }
@@ -153,29 +193,39 @@ pub struct Tally {
 impl Default for Tally {
     fn default() -> Self {
         let nanoseconds = Histogram::new_with_bounds(1, 1 << 40, 3).expect("the bounds are valid");
-        Self { nanoseconds, flushes: 0, elapsed: Duration::ZERO }
+        Self { nanoseconds, bytes: 0, flushes: 0, elapsed: Duration::ZERO }
     }
 }
 
 impl Tally {
     pub fn merge(self, other: Self) -> Self {
         let (flushes, elapsed) = (self.flushes + other.flushes, self.elapsed.max(other.elapsed));
-        Self { nanoseconds: self.nanoseconds + other.nanoseconds, flushes, elapsed }
+        Self {
+            nanoseconds: self.nanoseconds + other.nanoseconds,
+            bytes: self.bytes + other.bytes,
+            flushes,
+            elapsed,
+        }
     }
 
     pub fn report(&self, load: &Load) -> Report {
         let (seconds, commands) = (self.elapsed.as_secs_f64(), self.nanoseconds.len());
         let iops = commands as f64 / seconds.max(1e-9);
         let at = |quantile| self.nanoseconds.value_at_quantile(quantile) as f64 / 1e3;
+        let (pattern, tenants) = match &load.work {
+            Work::Pattern { pattern, .. } => (Some(*pattern), 1),
+            Work::Scripts(scripts) => (None, scripts.len()),
+        };
         Report {
-            pattern: load.pattern,
-            block_size: load.bytes,
+            pattern,
+            tenants,
+            block_size: self.bytes / commands.max(1),
             depth: load.depth,
             seconds,
             commands,
             flushes: self.flushes,
             iops,
-            bytes_per_second: iops * load.bytes as f64,
+            bytes_per_second: self.bytes as f64 / seconds.max(1e-9),
             latency_us: Latency {
                 mean: self.nanoseconds.mean() / 1e3,
                 p50: at(0.5),
@@ -199,7 +249,9 @@ pub struct Latency {
 /// Flushes count towards neither the rate nor the latency.
 #[derive(Serialize)]
 pub struct Report {
-    pattern: Pattern,
+    /// `None` for a trace, whose `block_size` is a mean.
+    pattern: Option<Pattern>,
+    tenants: usize,
     block_size: u64,
     depth: usize,
     seconds: f64,

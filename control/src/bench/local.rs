@@ -9,38 +9,42 @@ use skink_dataplane::{
 
 use super::job::{Job, Load, Op, Report, Tally};
 use super::{BenchArgs, Subject};
-use crate::appliance::{Appliance, open_store};
+use crate::appliance::Appliance;
 use crate::calls::Service;
 use crate::directory::{Directory, Lock};
+use crate::inventory::open_store;
 use crate::units::Cores;
 
 type Outcome = Result<Tally, IoError>;
 
 struct Generator {
-    orders: Receiver<(Load, VolumeId)>,
+    orders: Receiver<(Load, Vec<VolumeId>)>,
     outcomes: Sender<Outcome>,
-    running: Option<(Job, VolumeId, Result<(), IoError>)>,
+    running: Option<(Job, Vec<VolumeId>, Result<(), IoError>)>,
 }
 
 impl Frontend for Generator {
     fn receive(&mut self, port: &mut Port<'_>) -> bool {
-        let Some((job, volume, _)) = &mut self.running else {
+        let Some((job, volumes, _)) = &mut self.running else {
             let share = |load| Job::new(load, port.core().0, port.store().settings().cores);
             self.running =
-                self.orders.try_recv().ok().map(|(load, volume)| (share(load), volume, Ok(())));
+                self.orders.try_recv().ok().map(|(load, volumes)| (share(load), volumes, Ok(())));
             return self.running.is_some();
         };
         let mut busy = false;
-        while let Some((token, op)) = job.next() {
+        while let Some(Op { token, volume, access }) = job.next() {
             let mut request = port.request(token);
             busy = true;
-            match op {
-                Op::Read(bytes) => {
-                    port.read(request, *volume, bytes);
+            match access {
+                Some(access) if access.write => {
+                    let data = &job.data[..access.length() as usize];
+                    port.copy_in(&mut request, volumes[volume], access.bytes.start, data);
+                }
+                Some(access) => {
+                    port.read(request, volumes[volume], access.bytes);
                     continue;
                 }
-                Op::Write(bytes) => port.copy_in(&mut request, *volume, bytes.start, &job.data),
-                Op::Flush => request.durable = true,
+                None => request.durable = true,
             }
             port.commit(request);
         }
@@ -72,19 +76,19 @@ impl Frontend for Generator {
 
 struct Local {
     handle: Handle,
-    volume: Volume,
-    orders: Vec<Sender<(Load, VolumeId)>>,
+    volumes: Vec<Volume>,
+    orders: Vec<Sender<(Load, Vec<VolumeId>)>>,
     outcomes: Receiver<Outcome>,
 }
 
 impl Subject for Local {
     fn shape(&self) -> (u64, u64) {
-        (self.volume.size, u32::from(self.volume.block_size).into())
+        (self.volumes[0].size, u32::from(self.volumes[0].block_size).into())
     }
 
     fn run(&mut self, load: &Load) -> Result<Tally> {
         for (core, orders) in self.orders.iter().enumerate() {
-            orders.send((*load, self.volume.id))?;
+            orders.send((load.clone(), self.volumes.iter().map(|volume| volume.id).collect()))?;
             self.handle.store().wake(CoreId(core));
         }
         let outcomes: Vec<Outcome> = self.outcomes.iter().take(self.orders.len()).collect();
@@ -99,12 +103,14 @@ pub fn run(directory: &Directory, lock: &Lock, args: &BenchArgs) -> Result<Repor
         args.block_size.0 <= skink_dataplane::TRANSFER_BYTES_MAX as u64,
         "--block-size is at most 1 MiB"
     );
+    let longest =
+        args.scripts.iter().map(super::trace::Script::longest).fold(args.block_size.0, u64::max);
     // A transfer may touch one more block than it fills, and fetch the two at its ends.
-    settings.port_pages = settings
-        .port_pages
-        .max(usize::from(args.depth) * (args.block_size.0 / BLOCK_BYTES + 4) as usize);
+    settings.port_pages =
+        settings.port_pages.max(args.depth_in_all() * (longest / BLOCK_BYTES + 4) as usize);
     settings.populate = true;
-    let cores = open_store(directory, lock, &config, settings)?;
+    let (cores, inventory) = open_store(directory, lock, &config, settings)?;
+    let _watcher = inventory.watch()?;
     let ((finished, outcomes), mut orders) = (mpsc::channel(), Vec::new());
     let reactors = Reactors::start(cores.into_iter().zip(cpus).map(|(core, cpu)| {
         let (sender, receiver) = mpsc::channel();
@@ -112,12 +118,13 @@ pub fn run(directory: &Directory, lock: &Lock, args: &BenchArgs) -> Result<Repor
         (core, Generator { orders: receiver, outcomes: finished.clone(), running: None }, Some(cpu))
     }))?;
     let handle = reactors.handle().clone();
-    let report = args.with_volume(
-        &mut Appliance::Local(Service { handle: handle.clone(), target: None }),
-        |appliance, name| {
+    let report = args.with_volumes(
+        &mut Appliance::Local(Service { handle: handle.clone(), inventory, target: None }),
+        |appliance, names| {
+            let volumes = names.iter().map(|name| Ok(appliance.volume(name)?.volume));
             args.measure(&mut Local {
                 handle,
-                volume: appliance.volume(name)?.volume,
+                volumes: volumes.collect::<Result<_>>()?,
                 orders,
                 outcomes,
             })

@@ -1,16 +1,20 @@
 //! `bench`: a load generator, over NVMe/TCP or inside the store's own reactors.
 
+mod gecko;
 mod job;
 mod local;
 mod network;
+mod trace;
 
+use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use job::{Load, Pattern, Report, Tally};
+use job::{Load, Pattern, Report, Tally, Work};
 use nix::sys::signal::{SigSet, Signal};
 use skink_dataplane::{TRANSFER_BYTES_MAX, VolumeName};
+use trace::Script;
 
 use crate::appliance::Appliance;
 use crate::args::{Listing, Remote};
@@ -19,8 +23,28 @@ use crate::directory::{Access, Directory};
 use crate::output;
 use crate::units::{Cores, Size};
 
+#[derive(clap::Subcommand)]
+enum Experiment {
+    /// The chain against striped logs, on modelled disks; it uses no store
+    Gecko(gecko::GeckoArgs),
+}
+
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct BenchArgs {
+    #[command(subcommand)]
+    experiment: Option<Experiment>,
+    /// Replay this block trace once, as fast as it goes, on a scratch volume for each tenant; may be repeated
+    ///
+    /// It is MSR Cambridge CSV, or has the columns version,time,op,size,lbn
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["target", "volume", "size", "pattern", "block_size", "amount"])]
+    trace: Vec<PathBuf>,
+    /// How many tenants replay the traces [default: one for each disk in them]
+    #[arg(long, requires = "trace", value_parser = clap::value_parser!(u8).range(1..=trace::TENANTS_MAX as i64))]
+    tenants: Option<u8>,
+    #[arg(skip)]
+    scripts: Vec<Script>,
     #[command(flatten)]
     remote: Remote,
     /// Use this volume [default: a scratch volume, filled first if the pattern reads]
@@ -40,7 +64,7 @@ pub struct BenchArgs {
     /// The size of each read or write
     #[arg(long, value_name = "SIZE", default_value = "4k")]
     block_size: Size,
-    /// Commands in flight on each queue
+    /// Commands in flight on each queue, or for each tenant of a trace
     #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..1024))]
     depth: u16,
     /// Over NVMe/TCP: how many connections, each with a thread
@@ -49,9 +73,9 @@ pub struct BenchArgs {
     /// In local mode: the CPUs to run on, each with one queue [default: the first]
     #[arg(long, value_name = "LIST")]
     cores: Option<Cores>,
-    /// How long to run
-    #[arg(long, default_value = "5", value_parser = seconds)]
-    seconds: Duration,
+    /// How long to run [default: 5, or to the end of a trace]
+    #[arg(long, value_parser = seconds)]
+    seconds: Option<Duration>,
     /// Stop after moving this much, instead of after a time
     #[arg(long, value_name = "SIZE", conflicts_with = "seconds")]
     amount: Option<Size>,
@@ -82,7 +106,47 @@ impl BenchArgs {
         self.volume.is_none() && self.nsid.is_none()
     }
 
+    fn depth_in_all(&self) -> usize {
+        usize::from(self.depth) * self.scripts.len().max(1)
+    }
+
     fn measure(&self, subject: &mut dyn Subject) -> Result<Report> {
+        let is_bounded = self.amount.is_some() || !self.scripts.is_empty();
+        let (work, preparation) = match &self.scripts[..] {
+            [] => self.pattern_for(subject)?,
+            scripts => (
+                Work::Scripts(scripts.to_vec()),
+                Some(Work::Scripts(scripts.iter().map(Script::preparation).collect())),
+            ),
+        };
+        if let Some(work) = preparation {
+            let amount = if let Work::Pattern { span, .. } = work { span } else { u64::MAX };
+            subject.run(&Load {
+                work,
+                depth: 1,
+                duration: Duration::MAX,
+                amount,
+                flush_every: None,
+            })?;
+        }
+        let load = Load {
+            work,
+            depth: self.depth.into(),
+            duration: self.seconds.unwrap_or(if is_bounded {
+                Duration::MAX
+            } else {
+                Duration::from_secs(5)
+            }),
+            amount: self.amount.map_or(u64::MAX, |amount| amount.0),
+            flush_every: self.flush_every,
+        };
+        let tally = subject.run(&load)?;
+        ensure!(!job::INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+        Ok(tally.report(&load))
+    }
+
+    /// The work, and what must be written first.
+    fn pattern_for(&self, subject: &dyn Subject) -> Result<(Work, Option<Work>)> {
         let ((size, block), bytes) = (subject.shape(), self.block_size.0);
         let span = self.size.map_or(size, |span| span.0);
         ensure!(span <= size, "the volume has only {}; give a smaller --size", Size(size));
@@ -92,66 +156,63 @@ impl BenchArgs {
                 && bytes <= span.min(TRANSFER_BYTES_MAX as u64),
             "--block-size must be a multiple of {block}, and at most 1 MiB and the volume's size"
         );
-        let load = Load {
-            pattern: self.pattern,
-            bytes,
+        let fill = Work::Pattern {
+            pattern: Pattern::Write,
+            bytes: 1 << span.trailing_zeros().clamp(block.ilog2(), 17),
             span,
-            depth: self.depth.into(),
-            duration: if self.amount.is_some() { Duration::MAX } else { self.seconds },
-            amount: self.amount.map_or(u64::MAX, |amount| amount.0),
-            flush_every: self.flush_every,
         };
-        if self.is_scratch() && self.pattern.reads() {
-            let bytes = 1 << span.trailing_zeros().clamp(block.ilog2(), 17);
-            subject.run(&Load {
-                pattern: Pattern::Write,
-                bytes,
-                depth: 1,
-                duration: Duration::MAX,
-                amount: span,
-                ..load
-            })?;
-        }
-        let tally = subject.run(&load)?;
-        ensure!(!job::INTERRUPTED.load(Ordering::Relaxed), "interrupted");
-        Ok(tally.report(&load))
+        let needs_data = self.is_scratch() && self.pattern.reads();
+        Ok((Work::Pattern { pattern: self.pattern, bytes, span }, needs_data.then_some(fill)))
     }
 
-    /// Runs `work` on the chosen volume, or on a scratch volume that is deleted afterwards.
-    fn with_volume(
+    /// Runs `work` on the chosen volume, or on scratch volumes that are deleted afterwards.
+    fn with_volumes(
         &self,
         appliance: &mut Appliance,
-        work: impl FnOnce(&mut Appliance, &VolumeName) -> Result<Report>,
+        work: impl FnOnce(&mut Appliance, &[VolumeName]) -> Result<Report>,
     ) -> Result<Report> {
-        if let Some(name) = &self.volume {
-            return work(appliance, name);
-        }
-        let name: VolumeName =
-            format!("bench-{:08x}", fastrand::u32(..)).parse().expect("well formed");
-        let size = self.size.map_or(256 << 20, |size| size.0);
         let status = appliance.call::<Overview>(Call::Status)?.status;
         if status.links.iter().any(|link| link.device.starts_with("model-")) {
             output::note("these figures are modelled: the devices are timing models");
         }
+        if let Some(name) = &self.volume {
+            return work(appliance, std::slice::from_ref(name));
+        }
         let free =
             status.capacity.saturating_sub(status.used + (64 << 20).min(status.capacity / 8));
+        let mut sizes: Vec<_> = self.scripts.iter().map(Script::span).collect();
+        let mut needed = self.scripts.iter().map(Script::footprint).sum();
+        if sizes.is_empty() {
+            needed = self.size.map_or(256 << 20, |size| size.0);
+            sizes.push(needed);
+        }
+        let remedy = if self.scripts.is_empty() {
+            "give a smaller --size"
+        } else {
+            "use fewer tenants or a larger store"
+        };
         ensure!(
-            size <= free,
-            "a scratch volume of {} does not fit; give --size, at most {}",
-            Size(size),
+            needed <= free,
+            "{} of scratch does not fit in {}; {remedy}",
+            Size(needed),
             Size(free)
         );
-        output::note(format_args!("using the scratch volume {name}"));
-        appliance.call::<()>(Call::Create {
-            name: name.clone(),
-            size,
-            block_size: Default::default(),
-            sync: false,
-        })?;
-        let report = work(appliance, &name);
-        appliance
-            .call::<()>(Call::Delete { name: name.clone() })
-            .with_context(|| format!("cannot delete the scratch volume {name}"))?;
+        let (run, mut names) = (fastrand::u32(..), Vec::new());
+        let created = sizes.into_iter().try_for_each(|size| {
+            let name: VolumeName =
+                format!("bench-{run:08x}-{}", names.len()).parse().expect("well formed");
+            output::note(format_args!("using the scratch volume {name}"));
+            let block_size = Default::default();
+            appliance
+                .call::<()>(Call::Create { name: name.clone(), size, block_size, sync: false })
+                .map(|()| names.push(name))
+        });
+        let report = created.and_then(|()| work(appliance, &names));
+        for name in names {
+            appliance
+                .call::<()>(Call::Delete { name: name.clone() })
+                .with_context(|| format!("cannot delete the scratch volume {name}"))?;
+        }
         report
     }
 }
@@ -169,7 +230,14 @@ fn stop_on_signal() -> Result<()> {
     Ok(())
 }
 
-pub fn run(directory: &Directory, args: BenchArgs) -> Result<()> {
+pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
+    if let Some(Experiment::Gecko(args)) = args.experiment {
+        return gecko::run(&args);
+    }
+    if !args.trace.is_empty() {
+        let scripts = trace::load(&args.trace)?;
+        args.scripts = trace::deal(&scripts, args.tenants.map_or(scripts.len(), usize::from));
+    }
     if args.pattern.writes() && !args.is_scratch() && !args.overwrite {
         bail!(
             "this pattern would destroy the volume's data; give --overwrite if that is what you want"
@@ -181,13 +249,13 @@ pub fn run(directory: &Directory, args: BenchArgs) -> Result<()> {
             bail!("--target needs a volume to use; give --volume or --nsid")
         }
         Some(target) => {
-            args.measure(&mut network::Network::connect(target, &args, args.volume.as_ref())?)?
+            args.measure(&mut network::Network::connect(target, &args, args.volume.as_slice())?)?
         }
         None => match directory.access_appliance()? {
             Access::Theirs(client) => {
                 let target = client.serving().expect("it is an appliance").reachable();
-                args.with_volume(&mut Appliance::Running(client), |_, name| {
-                    args.measure(&mut network::Network::connect(target, &args, Some(name))?)
+                args.with_volumes(&mut Appliance::Running(client), |_, names| {
+                    args.measure(&mut network::Network::connect(target, &args, names)?)
                 })?
             }
             Access::Ours(lock) => local::run(directory, &lock, &args)?,

@@ -14,52 +14,59 @@ use crate::commands::remote;
 pub struct Network {
     _session: Session,
     queues: Vec<Queue>,
-    namespace: Namespace,
+    namespaces: Vec<Namespace>,
 }
 
 impl Network {
-    pub fn connect(
-        target: SocketAddr,
-        args: &BenchArgs,
-        volume: Option<&VolumeName>,
-    ) -> Result<Self> {
+    pub fn connect(target: SocketAddr, args: &BenchArgs, volumes: &[VolumeName]) -> Result<Self> {
         let mut options = remote::options(target, &args.remote);
         (options.framing.header_digest, options.framing.data_digest) = (args.digests, args.digests);
         let mut session = remote::connect(&options)?;
-        let namespace = match volume {
-            Some(name) => remote::find(&mut session, name)?,
-            None => session
-                .namespaces()?
-                .into_iter()
-                .find(|namespace| Some(namespace.nsid) == args.nsid)
-                .context("the target has no such namespace")?,
-        };
-        let queues =
-            (0..args.queues).map(|_| session.io_queue(args.depth.into())).collect::<Result<_, _>>();
+        let mut namespaces: Vec<_> =
+            volumes.iter().map(|name| remote::find(&mut session, name)).collect::<Result<_>>()?;
+        if let Some(nsid) = args.nsid {
+            let found = session.namespaces()?.into_iter().find(|namespace| namespace.nsid == nsid);
+            namespaces.push(found.context("the target has no such namespace")?);
+        }
+        let depth = usize::from(args.depth) * namespaces.len().div_ceil(args.queues.into());
+        anyhow::ensure!(
+            depth < 1024,
+            "a queue holds 1023 commands; give a lower --depth or more --queues"
+        );
+        let queues = (0..args.queues).map(|_| session.io_queue(depth)).collect::<Result<_, _>>();
         Ok(Self {
             queues: queues.context("cannot open that many queues of that depth")?,
-            namespace,
+            namespaces,
             _session: session,
         })
     }
 }
 
-fn drive(queue: &mut Queue, namespace: &Namespace, mut job: Job, may_spin: bool) -> Result<Tally> {
-    let Namespace { nsid, shift, .. } = *namespace;
-    let on = |opcode, bytes: std::ops::Range<u64>| {
-        Command::on_blocks(
-            opcode,
-            nsid,
-            bytes.start >> shift,
-            ((bytes.end - bytes.start) >> shift) as u32,
-        )
-    };
+fn drive(
+    queue: &mut Queue,
+    namespaces: &[Namespace],
+    mut job: Job,
+    may_spin: bool,
+) -> Result<Tally> {
     while !job.is_done() {
-        while let Some((token, op)) = job.next() {
-            match op {
-                Op::Read(bytes) => queue.submit(token, on(nvm::READ, bytes), &[], job.data.len()),
-                Op::Write(bytes) => queue.submit(token, on(nvm::WRITE, bytes), &job.data, 0),
-                Op::Flush => queue.submit(token, Command::new(nvm::FLUSH, nsid, [0; 3]), &[], 0),
+        while let Some(Op { token, volume, access }) = job.next() {
+            let Namespace { nsid, shift, .. } = namespaces[volume];
+            let Some(access) = access else {
+                queue.submit(token, Command::new(nvm::FLUSH, nsid, [0; 3]), &[], 0);
+                continue;
+            };
+            let length = access.length() as usize;
+            let on = |opcode| {
+                Command::on_blocks(
+                    opcode,
+                    nsid,
+                    access.bytes.start >> shift,
+                    (length >> shift) as u32,
+                )
+            };
+            match access.write {
+                true => queue.submit(token, on(nvm::WRITE), &job.data[..length], 0),
+                false => queue.submit(token, on(nvm::READ), &[], length),
             }
         }
         if !may_spin && queue.in_flight() > 0 {
@@ -77,16 +84,17 @@ fn drive(queue: &mut Queue, namespace: &Namespace, mut job: Job, may_spin: bool)
 
 impl Subject for Network {
     fn shape(&self) -> (u64, u64) {
-        (self.namespace.size, 1 << self.namespace.shift)
+        (self.namespaces[0].size, 1 << self.namespaces[0].shift)
     }
 
     fn run(&mut self, load: &Load) -> Result<Tally> {
-        let (count, namespace) = (self.queues.len(), &self.namespace);
+        let (count, namespaces) = (self.queues.len(), &self.namespaces);
         let may_spin = count <= skink_dataplane::available_cpus().len();
         std::thread::scope(|scope| {
             let spawn = |(index, queue)| {
-                scope
-                    .spawn(move || drive(queue, namespace, Job::new(*load, index, count), may_spin))
+                scope.spawn(move || {
+                    drive(queue, namespaces, Job::new(load.clone(), index, count), may_spin)
+                })
             };
             let threads: Vec<_> = self.queues.iter_mut().enumerate().map(spawn).collect();
             let mut tallies =

@@ -1,12 +1,13 @@
-//! `check`.
+//! `check` and `scrub`.
 
 use anyhow::{Result, bail};
-use skink_dataplane::{BLOCK_BYTES, CheckReport};
+use skink_dataplane::{BLOCK_BYTES, BadRange, CheckReport};
 
-use crate::appliance::{brief_settings, open_store, run_quietly};
-use crate::args::CheckArgs;
-use crate::devices;
+use crate::appliance::{Appliance, run_quietly};
+use crate::args::{CheckArgs, Listing};
+use crate::calls::Call;
 use crate::directory::Directory;
+use crate::inventory::{Present, open_store, witness};
 use crate::output;
 use crate::units::Size;
 
@@ -14,46 +15,73 @@ pub fn run(directory: &Directory, args: CheckArgs) -> Result<()> {
     let lock = directory.lock()?;
     let config = directory.config()?;
     if args.accept_loss {
-        let mut settings = brief_settings();
+        let mut settings = config.brief_settings();
         settings.accept_loss = true;
-        run_quietly(open_store(directory, &lock, &config, settings)?)?.stop()?;
+        run_quietly(open_store(directory, &lock, &config, settings)?.0)?.stop()?;
     }
+    let present = Present::of(&config, directory.path())?;
     let bar = output::progress("checking", 0);
-    let report = skink_dataplane::check(
-        &devices::open_all(&config.links, directory.path())?,
-        |done, total| {
-            bar.set_length(total * BLOCK_BYTES);
-            bar.set_position(done * BLOCK_BYTES);
-        },
-    )?;
+    let report =
+        skink_dataplane::check(&present.devices, witness(directory), output::in_blocks(&bar));
     drop(bar);
+    let report = report.map_err(|error| present.explain(error))?;
     let printed = if args.listing.json { output::json(&report) } else { print(&report) };
-    if !report.bad.is_empty() {
-        let bytes = Size(report.bad.iter().map(|range| range.length).sum());
+    refuse_damage(&report.bad).and(printed)
+}
+
+pub fn scrub(directory: &Directory, listing: Listing) -> Result<()> {
+    Appliance::with(directory, |appliance| {
+        let report = appliance.call_with_progress(directory, "scrubbing", Call::Scrub)?;
+        let print = || {
+            print_damage(&report.bad)?;
+            let (size, repaired) = (Size(report.blocks * BLOCK_BYTES), report.repaired);
+            output::line(format_args!(
+                "scrubbed {size}; bad copies repaired: {repaired}; {}",
+                verdict(&report.bad)
+            ))
+        };
+        let printed = if listing.json { output::json(&report) } else { print() };
+        refuse_damage(&report.bad).and(printed)
+    })
+}
+
+pub fn refuse_damage(bad: &[BadRange]) -> Result<()> {
+    if !bad.is_empty() {
+        let bytes = Size(bad.iter().map(|range| range.length).sum());
         bail!(
             "{bytes} cannot be read; overwrite those ranges with `skink write`, from a backup or with zeros"
         );
     }
-    printed
+    Ok(())
+}
+
+pub fn print_damage(bad: &[BadRange]) -> Result<()> {
+    bad.iter().try_for_each(|BadRange { volume, offset, length }| {
+        output::line(format_args!("damaged: volume {volume}, offset {offset}, length {length}"))
+    })
+}
+
+fn verdict(bad: &[BadRange]) -> &'static str {
+    if bad.is_empty() { "all intact" } else { "some damaged" }
 }
 
 fn print(report: &CheckReport) -> Result<()> {
-    for range in &report.bad {
-        output::line(format_args!(
-            "damaged: volume {}, offset {}, length {}",
-            range.volume, range.offset, range.length
-        ))?;
+    print_damage(&report.bad)?;
+    for member in &report.unused {
+        let name = member.name.as_deref().unwrap_or("a device");
+        output::line(format_args!("not checked: {name}, which is stale or missing"))?;
     }
-    if report.bad_copies > 0 {
-        output::line(format_args!(
-            "bad copies of metadata, which the next start mends: {}",
-            report.bad_copies
-        ))?;
+    for (count, what) in [
+        (report.bad_copies, "bad copies of metadata, which the next start mends"),
+        (
+            report.repairable,
+            "blocks that are bad on one side of a mirror, which `skink scrub` mends",
+        ),
+    ] {
+        if count > 0 {
+            output::line(format_args!("{what}: {count}"))?;
+        }
     }
-    let verdict = if report.bad.is_empty() { "all intact" } else { "some damaged" };
-    output::line(format_args!(
-        "volumes: {1}; checked {0}: {verdict}",
-        Size(report.blocks * BLOCK_BYTES),
-        report.volumes
-    ))
+    let (volumes, size) = (report.volumes, Size(report.blocks * BLOCK_BYTES));
+    output::line(format_args!("volumes: {volumes}; checked {size}: {}", verdict(&report.bad)))
 }

@@ -1,9 +1,11 @@
 //! One module for each family of commands.
 
 pub mod catalog;
+pub mod chain;
 pub mod check;
 pub mod data;
 pub mod format;
 pub mod remote;
+pub mod salvage;
 pub mod serve;
 pub mod status;

@@ -11,11 +11,13 @@ use skink_nvmf::host::{HostError, Namespace, Options, Queue, Session};
 
 use super::data::Disk;
 use crate::args::Remote;
-use crate::config::read_text;
+use crate::text;
+use crate::units::Size;
 
 pub fn options(target: SocketAddr, remote: &Remote) -> Options {
     let mut options = Options::new(target);
-    let machine = || read_text(Path::new("/etc/nvme/hostnqn")).ok()?.trim().parse().ok();
+    let machine =
+        || text::read(Path::new("/etc/nvme/hostnqn"), Size(4096)).ok()?.trim().parse().ok();
     options.host = remote.host_nqn.clone().or_else(machine).unwrap_or(options.host);
     options
 }

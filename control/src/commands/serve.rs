@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
-use skink_dataplane::{Handle, Reactors};
+use skink_dataplane::{Handle, Health, Reactors};
 use skink_nvmf::target::{CONNECTIONS_MAX, Subsystem, Target};
 use socket2::{Domain, Socket, Type};
 
-use crate::appliance::open_store;
 use crate::args::ServeArgs;
 use crate::calls::{Service, Serving};
 use crate::directory::Directory;
+use crate::inventory::open_store;
 use crate::output;
 use crate::socket::server::Server;
 use crate::units::Cores;
@@ -40,9 +40,9 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     settings.populate = true;
     if is_new {
         super::format::make_default_store(directory, &lock)?;
-        config.links = directory.config()?.links;
+        config.set_devices(directory.config()?.devices());
     }
-    let cores = open_store(directory, &lock, &config, settings)?;
+    let (cores, inventory) = open_store(directory, &lock, &config, settings)?;
 
     let store = cores[0].store().clone();
     let unique =
@@ -62,6 +62,7 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     // Blocked before any thread starts, so that only the wait below sees them.
     let stop = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
     stop.thread_block()?;
+    let _watcher = inventory.watch()?;
     let reactors = Reactors::start(
         cores
             .into_iter()
@@ -69,8 +70,11 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
             .zip(cpus)
             .map(|((core, target), cpu)| (core, target, Some(cpu))),
     )?;
-    let service =
-        Service { handle: Handle::new(store.clone()), target: Some((serving.clone(), subsystem)) };
+    let service = Service {
+        handle: Handle::new(store.clone()),
+        inventory,
+        target: Some((serving.clone(), subsystem)),
+    };
     // The first answer comes when recovery is durable.
     service.handle.status().wait()?;
     let server = Server::start(&lock, service)?;
@@ -78,6 +82,10 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
         output::note(
             "no other machine can connect yet; let one in with `skink host allow HOSTNQN`",
         );
+    }
+    for member in store.topology().iter().filter(|member| member.health != Health::Good) {
+        let name = output::printable(member.name.as_deref().unwrap_or("a device"));
+        output::note(format_args!("{name} is stale or missing; see `skink status`"));
     }
     // An appliance carries on without anyone reading its output.
     let _ = announce(&serving);

@@ -1,7 +1,10 @@
 //! `status`.
 
+use std::fmt::Display;
+
 use anyhow::Result;
-use skink_dataplane::{BLOCK_BYTES, LinkStatus};
+use serde::Serialize;
+use skink_dataplane::{BLOCK_BYTES, CacheStatus, Health, LinkStatus, Member, Status};
 
 use crate::appliance::Appliance;
 use crate::args::Listing;
@@ -21,47 +24,128 @@ fn percent(part: u64, whole: u64) -> String {
     format!("{:.0}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
-fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<()> {
-    let field = |name: &str, value: String| output::line(format_args!("{name:<11}{value}"));
+fn field(name: &str, value: impl Display) -> Result<()> {
+    output::line(format_args!("{name:<11}{value}"))
+}
+
+fn word(value: impl Serialize) -> String {
+    serde_json::json!(value).as_str().unwrap_or_default().to_owned()
+}
+
+/// Every device, with what it belongs to.
+fn members(status: &Status) -> impl Iterator<Item = (String, &Member)> {
+    let links = status.links.iter().enumerate().map(|(at, link)| (format!("link {at}"), link));
+    let arrays = links.chain(status.meta.iter().map(|meta| ("meta".to_owned(), meta)));
+    let sides =
+        arrays.flat_map(|(role, link)| link.members.iter().map(move |it| (role.clone(), it)));
+    sides.chain(status.cache.iter().map(|cache| ("cache".to_owned(), &cache.member)))
+}
+
+fn name(member: &Member) -> &str {
+    member.name.as_deref().unwrap_or("missing")
+}
+
+fn print_health(status: &Status) -> Result<()> {
+    let mut troubles: Vec<_> =
+        status.read_only.iter().map(|why| format!("read-only: {why}")).collect();
+    for (role, member) in members(status).filter(|(_, member)| member.health != Health::Good) {
+        let (name, health, id) = (name(member), word(member.health), member.id);
+        let new = if member.health == Health::Missing { "NEW" } else { "[NEW]" };
+        troubles.push(format!(
+            "degraded: {name} of {role} is {health}; run `skink device replace id:{id} {new}`"
+        ));
+    }
+    if let errors @ 1.. = status.lifetime.media_errors {
+        troubles.push(format!(
+            "failed block reads: {errors}. `skink scrub` lists the blocks still bad"
+        ));
+    }
+    if troubles.is_empty() {
+        troubles.push("good".to_owned());
+    }
+    troubles.iter().try_for_each(|trouble| field("health", trouble))?;
+    match status.lifetime.blocks_repaired {
+        0 => Ok(()),
+        blocks => field("repaired", format!("bad copies rewritten from a mirror: {blocks}")),
+    }
+}
+
+fn print_traffic(status: &Status) -> Result<()> {
     let lifetime = &status.lifetime;
-    field("store", status.store.to_string())?;
-    field(
-        "health",
-        match (&status.read_only, lifetime.media_errors) {
-            (Some(reason), _) => format!("read-only: {reason}"),
-            (None, 0) => "good".to_owned(),
-            (None, errors) => format!(
-                "writable; failed block reads: {errors}. `skink check` lists the blocks still bad"
-            ),
-        },
-    )?;
-    field(
-        "used",
-        format!(
-            "{} of {} ({})",
-            Size(status.used),
-            Size(status.capacity),
-            percent(status.used, status.capacity)
-        ),
-    )?;
+    let (hosts, devices) =
+        (Size(lifetime.bytes_written), Size(lifetime.device_blocks_written * BLOCK_BYTES));
+    let amplification = status.write_amplification.map_or("-".to_owned(), |it| format!("{it:.2}"));
     field(
         "written",
-        format!(
-            "{} by hosts, {} to devices",
-            Size(lifetime.bytes_written),
-            Size(lifetime.device_blocks_written * BLOCK_BYTES)
-        ),
+        format!("{hosts} by hosts, {devices} to devices; write amplification {amplification}"),
     )?;
+    let cached = percent(lifetime.cache_hits, lifetime.cache_hits + lifetime.cache_misses);
+    let tail = status.tail_hit_rate.map_or("-".to_owned(), |rate| format!("{:.0}%", 100.0 * rate));
     field(
         "read",
         format!(
-            "{}, {} of it from the cache",
-            Size(lifetime.bytes_read),
-            percent(lifetime.cache_hits, lifetime.cache_hits + lifetime.cache_misses)
+            "{}, {cached} of it from the cache; tail hit rate {tail}",
+            Size(lifetime.bytes_read)
         ),
     )?;
+    let saving = if status.power_saving { "; saving power" } else { "" };
+    field(
+        "cleaner",
+        format!(
+            "{}, {} copied{saving}",
+            word(status.cleaner),
+            Size(lifetime.blocks_moved * BLOCK_BYTES)
+        ),
+    )?;
+    status.task.iter().try_for_each(|task| {
+        field(
+            "running",
+            format!("{}: {} of {}", task.name, percent(task.done, task.total), Size(task.total)),
+        )
+    })
+}
+
+fn print_chain(status: &Status) -> Result<()> {
+    let row = |position: String, role: &str, link: &LinkStatus| {
+        let [size, live, free] = [link.size, link.live, link.free].map(|it| Size(it).to_string());
+        let health = if link.degraded { "degraded" } else { "good" }.to_owned();
+        let fill = percent(link.size - link.free, link.size);
+        [position, role.to_owned(), health, size, fill, live, free, link.device.clone()]
+    };
+    let links = status
+        .links
+        .iter()
+        .enumerate()
+        .map(|(at, link)| row(at.to_string(), if link.tail { "tail" } else { "body" }, link));
+    let meta = status.meta.iter().map(|meta| row("-".to_owned(), "meta", meta));
+    let cache = status.cache.iter().map(|CacheStatus { member, size, used, .. }| {
+        let [total, live, free] =
+            [*size, *used, size.saturating_sub(*used)].map(|it| Size(it).to_string());
+        let (position, role, fill) = ("-".to_owned(), "cache".to_owned(), percent(*used, *size));
+        [position, role, word(member.health), total, fill, live, free, name(member).to_owned()]
+    });
+    output::table(
+        ["LINK", "ROLE", "HEALTH", "SIZE", "FILL", "LIVE", "FREE", "DEVICE"],
+        links.chain(meta).chain(cache),
+    )?;
+    if members(status).count() == status.links.len() {
+        return Ok(());
+    }
+    output::line("")?;
+    let row = |(role, member): (String, &Member)| {
+        [member.id.to_string(), role, word(member.health), name(member).to_owned()]
+    };
+    output::table(["ID", "PART OF", "HEALTH", "DEVICE"], members(status).map(row))
+}
+
+fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<()> {
+    field("store", status.store)?;
+    print_health(status)?;
+    let (used, capacity) = (status.used, status.capacity);
+    field("used", format!("{} of {} ({})", Size(used), Size(capacity), percent(used, capacity)))?;
+    print_traffic(status)?;
     match serving {
-        None => field("serving", "no".to_owned())?,
+        None => field("serving", "no")?,
         Some(serving) => {
             field(
                 "serving",
@@ -77,16 +161,7 @@ fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<
         }
     }
     output::line("")?;
-    let link = |(position, link): (usize, &LinkStatus)| {
-        let role = if link.tail { "tail" } else { "body" };
-        let [size, live, free] =
-            [link.size, link.live, link.free].map(|bytes| Size(bytes).to_string());
-        [position.to_string(), role.to_owned(), size, live, free, link.device.clone()]
-    };
-    output::table(
-        ["LINK", "ROLE", "SIZE", "LIVE", "FREE", "DEVICE"],
-        status.links.iter().enumerate().map(link),
-    )?;
+    print_chain(status)?;
     output::line("")?;
     super::catalog::print_volumes(volumes)?;
     if !connected.is_empty() {

@@ -1,12 +1,11 @@
 //! How the links are cut into segments, and how much of them users may fill.
 
-use std::ops::Range;
-
 use serde::{Deserialize, Serialize};
-use skink_drivers::DeviceBlock;
 
+use super::link::{Link, Side, Striping};
 use super::{journal, record};
-use crate::numbers::{BLOCK_BYTES, Place, SegmentId};
+use crate::numbers::{BLOCK_BYTES, LinkId, MemberId, Place, SegmentId};
+use crate::topology::{Array, Topology};
 
 /// Kept at each end of a device for its labels and roots.
 pub(crate) const MARGIN_BLOCKS: u64 = 128;
@@ -16,17 +15,25 @@ pub(crate) const COMMIT_BLOCKS_MAX: u64 = 512;
 /// Free segments that writes must leave, so that the cleaner can always finish a segment.
 pub(crate) const CLEANER_SEGMENTS: u32 = 3;
 
-/// The fixed shape of a store.
+/// The shape of a store, as every label records it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Geometry {
+    /// Counts the changes to it.
+    pub generation: u64,
     /// A power of two.
     pub segment_blocks: u32,
-    /// How many segments each link has, in chain order.
-    pub links: Vec<u32>,
+    /// In chain order, which is that of their segments.
+    pub links: Vec<Link>,
+    /// Holds the roots, and as much of the journal as fits.
+    pub meta: Option<Link>,
+    pub cache: Option<MemberId>,
+    /// The first segment that no link has ever had. A removed link leaves a gap.
+    pub end: SegmentId,
 }
 
 impl Geometry {
-    pub const LINKS_MAX: usize = 64;
+    /// So many fit in a label.
+    pub const DEVICES_MAX: usize = 40;
 
     /// About 512 segments: few enough to be long sequential runs, many enough that the handful
     /// held in reserve cost little.
@@ -34,41 +41,113 @@ impl Geometry {
         1 << (total_blocks / 512).clamp(128, 16384).ilog2()
     }
 
-    pub fn new(segment_blocks: u32, device_blocks: impl Iterator<Item = u64>) -> Self {
-        let segments =
-            |blocks: u64| blocks.saturating_sub(2 * MARGIN_BLOCKS) / segment_blocks as u64;
-        let links = device_blocks.map(|blocks| segments(blocks).try_into().unwrap_or(u32::MAX));
-        Self { segment_blocks, links: links.collect() }
+    pub fn empty(segment_blocks: u32) -> Self {
+        let (links, end) = (Vec::new(), SegmentId(0));
+        Self { generation: 0, segment_blocks, links, meta: None, cache: None, end }
+    }
+
+    /// A link on these devices, given with their sizes in blocks, with segments of its own.
+    pub fn new_link(&mut self, devices: &Array<(MemberId, u64)>) -> Link {
+        let smallest = devices.iter().map(|&(_, blocks)| blocks).min().unwrap_or(0);
+        let blocks = Striping::new(self.segment_blocks, devices.0.len()).link_blocks(smallest);
+        let segments = (blocks / u64::from(self.segment_blocks)).try_into().unwrap_or(u32::MAX);
+        let first = self.end;
+        self.end = SegmentId(first.0.saturating_add(segments));
+        Link { first, segments, columns: devices.map(|&(member, _)| Side { member, stale: false }) }
     }
 
     /// Whether the other methods may be trusted with it.
     pub fn is_sound(&self) -> bool {
-        let segments: u64 = self.links.iter().map(|&count| u64::from(count)).sum();
+        let mut members: Vec<_> = self.topology().iter().map(|side| side.member).collect();
+        members.sort_unstable();
+        let link_is_sound = |link: &Link| {
+            let column_is_sound = |sides: &Vec<Side>| {
+                sides.len() <= Array::<Side>::SIDES_MAX && sides.iter().any(|side| !side.stale)
+            };
+            link.segments > 0
+                && link.first.0.checked_add(link.segments).is_some_and(|end| end <= self.end.0)
+                && !link.columns.0.is_empty()
+                && link.columns.0.iter().all(column_is_sound)
+        };
+        let apart = |a: &Link, b: &Link| a.range().end <= b.first || b.range().end <= a.first;
         self.segment_blocks.is_power_of_two()
             && (32..=1 << 20).contains(&self.segment_blocks)
-            && (1..=Self::LINKS_MAX).contains(&self.links.len())
-            && !self.links.contains(&0)
-            && segments < 1 << 32
-            && segments * u64::from(self.segment_blocks) < 1 << 40
+            && self.generation < 1 << 63
+            && members.len() <= Self::DEVICES_MAX
+            && members.is_sorted_by(|a, b| a < b)
+            && self.end.0 < 1 << 31
+            && self.places_end() < 1 << 40
+            && self.all_links().all(link_is_sound)
+            && self.links.is_sorted_by(|a, b| a.range().end <= b.first)
+            && self.meta.iter().all(|meta| self.links.iter().all(|link| apart(meta, link)))
             && self.usable_blocks() > 0
     }
 
-    pub fn segments(&self) -> u32 {
-        self.links.iter().sum()
+    pub fn topology(&self) -> Topology<Side> {
+        Topology {
+            links: self.links.iter().map(|link| link.columns.clone()).collect(),
+            meta: self.meta.as_ref().map(|meta| meta.columns.clone()),
+            cache: self.cache.map(|member| Side { member, stale: false }),
+        }
     }
 
+    /// The chain's, and then the metadata's.
+    #[inline]
+    pub fn all_links(&self) -> impl Iterator<Item = &Link> {
+        self.links.iter().chain(&self.meta)
+    }
+
+    /// Where each checkpoint writes its root.
+    pub fn root_holders(&self) -> &[Link] {
+        if self.meta.is_some() { self.meta.as_slice() } else { &self.links }
+    }
+
+    #[inline]
+    pub fn link_of(&self, segment: SegmentId) -> Option<&Link> {
+        self.all_links().find(|link| link.range().contains(&segment))
+    }
+
+    /// The link of a place that is in use.
+    #[inline]
+    pub fn link_at(&self, place: Place) -> &Link {
+        self.link_of(self.segment_of(place)).expect("recovery checks the places in use")
+    }
+
+    pub fn link(&self, id: LinkId) -> Option<&Link> {
+        self.link_of(SegmentId(id.0))
+    }
+
+    pub fn link_with(&self, member: MemberId) -> Option<&Link> {
+        self.all_links().find(|link| link.column_of(member).is_some())
+    }
+
+    pub fn side_mut(&mut self, member: MemberId) -> Option<&mut Side> {
+        let links = self.links.iter_mut().chain(&mut self.meta);
+        links.flat_map(|link| link.columns.0.iter_mut().flatten()).find(|s| s.member == member)
+    }
+
+    #[inline]
+    pub fn striping(&self, link: &Link) -> Striping {
+        Striping::new(self.segment_blocks, link.columns.0.len())
+    }
+
+    /// The segments of the chain.
+    pub fn segments(&self) -> u32 {
+        self.links.iter().map(|link| link.segments).sum()
+    }
+
+    /// The blocks of the chain.
     pub fn places(&self) -> u64 {
         u64::from(self.segments()) * u64::from(self.segment_blocks)
     }
 
-    /// The size that the device of `link` must have, margins included.
-    pub fn device_blocks(&self, link: usize) -> u64 {
-        u64::from(self.links[link]) * u64::from(self.segment_blocks) + 2 * MARGIN_BLOCKS
+    pub fn places_end(&self) -> u64 {
+        self.place(self.end, 0).0
     }
 
-    pub fn link_segments(&self, link: usize) -> Range<SegmentId> {
-        let first = SegmentId(self.links[..link].iter().sum());
-        first..first + self.links[link]
+    /// The size that each device of `link` must have, margins included.
+    pub fn device_blocks(&self, link: &Link) -> u64 {
+        self.striping(link).device_blocks(u64::from(link.segments) * u64::from(self.segment_blocks))
     }
 
     #[inline]
@@ -79,19 +158,6 @@ impl Geometry {
     #[inline]
     pub fn place(&self, segment: SegmentId, offset: u32) -> Place {
         Place(u64::from(segment.0) * u64::from(self.segment_blocks) + u64::from(offset))
-    }
-
-    /// The link that holds `place`, and where on its device.
-    #[inline]
-    pub fn locate(&self, place: Place) -> (usize, DeviceBlock) {
-        let mut offset = place.0;
-        for (link, &segments) in self.links.iter().enumerate() {
-            match offset.checked_sub(u64::from(segments) * u64::from(self.segment_blocks)) {
-                Some(beyond) => offset = beyond,
-                None => return (link, DeviceBlock(MARGIN_BLOCKS + offset)),
-            }
-        }
-        unreachable!("places from disk are checked when they are decoded")
     }
 
     /// The longest record, header included. Half a segment at most, so that no single bad write can
@@ -127,11 +193,17 @@ impl Geometry {
         2 * (pages.div_ceil(self.segment_blocks.into()) as u32 + 2)
     }
 
+    /// Those of them that the chain must keep for what the metadata device has no room for.
+    pub fn journal_segments_in_chain(&self) -> u32 {
+        let elsewhere = self.meta.as_ref().map_or(0, |meta| meta.segments);
+        self.journal_segments().saturating_sub(elsewhere).max(2)
+    }
+
     /// The blocks that volumes may hold between them.
     pub fn usable_blocks(&self) -> u64 {
         let tail_and_next = 2;
         let working = CLEANER_SEGMENTS + tail_and_next + self.segments_for(COMMIT_BLOCKS_MAX);
-        let segments = self.segments().saturating_sub(self.journal_segments() + working);
+        let segments = self.segments().saturating_sub(self.journal_segments_in_chain() + working);
         // The last twentieth stays garbage, which bounds what cleaning has to copy.
         u64::from(segments) * u64::from(self.packed_blocks()) * 19 / 20
     }
@@ -147,7 +219,11 @@ mod tests {
             for links in [1, 2, 5] {
                 let blocks = mebibytes * 256;
                 let segment_blocks = Geometry::segment_blocks_for(blocks * links);
-                let geometry = Geometry::new(segment_blocks, (0..links).map(|_| blocks));
+                let mut geometry = Geometry::empty(segment_blocks);
+                for member in (0..links).map(MemberId) {
+                    let link = geometry.new_link(&Array::single((member, blocks)));
+                    geometry.links.push(link);
+                }
                 assert!(geometry.is_sound());
                 assert!(geometry.usable_blocks() * 5 > blocks * links * 4, "{links} × {mebibytes}");
             }

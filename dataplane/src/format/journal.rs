@@ -194,7 +194,7 @@ impl<'a> PageView<'a> {
         let kinds = [PageKind::Runs, PageKind::ManifestStart, PageKind::ManifestRest];
         let kind = kinds.into_iter().find(|&kind| kind as u16 == raw.kind.get())?;
         let payload = rest.get(..raw.payload_bytes.get().into())?;
-        let sound = header.next.iter().all(|segment| segment.0 < geometry.segments());
+        let sound = header.next.iter().all(|segment| *segment < geometry.end);
         sound.then_some(Self { header, kind, crc, payload })
     }
 

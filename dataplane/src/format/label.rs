@@ -1,4 +1,6 @@
-//! The label: which store a device belongs to, and as what. Written once, in four copies.
+//! The label: which store a device belongs to, as what, and with which others.
+//!
+//! It has four copies, rewritten two at a time with a flush between, so that a torn write leaves one.
 
 use serde::{Deserialize, Serialize};
 use skink_drivers::DeviceBlock;
@@ -8,6 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::geometry::{Geometry, MARGIN_BLOCKS};
 use super::{Block, Salt};
+use crate::numbers::MemberId;
 
 /// The format that this code writes, and the newest that it reads.
 pub const FORMAT_VERSION: u32 = 1;
@@ -30,7 +33,8 @@ pub(crate) struct Label {
     pub store: Uuid,
     pub salt: Salt,
     pub geometry: Geometry,
-    pub link: usize,
+    /// It need not be in the geometry: a device is labelled before it joins.
+    pub member: MemberId,
 }
 
 /// Why a block is not a label that we can use.
@@ -42,10 +46,11 @@ pub(crate) enum Unusable {
 }
 
 impl Label {
-    /// Where the copies lie on a device of `blocks`.
-    pub fn copies(blocks: u64) -> [DeviceBlock; 4] {
+    /// Where the copies lie on a device of `blocks`, in the pairs that are written together.
+    pub fn copies(blocks: u64) -> [[DeviceBlock; 2]; 2] {
         // Past the roots, however much of the device lies beyond the last segment.
-        [0, MARGIN_BLOCKS / 2, blocks - MARGIN_BLOCKS / 8, blocks - 1].map(DeviceBlock)
+        [[0, blocks - MARGIN_BLOCKS / 8], [MARGIN_BLOCKS / 2, blocks - 1]]
+            .map(|pair| pair.map(DeviceBlock))
     }
 
     pub fn encode(&self, block: &mut Block) {
@@ -77,7 +82,27 @@ impl Label {
         }
         let body = rest.get(..preamble.body_bytes.get() as usize).ok_or(damaged)?;
         let label: Self = serde_json::from_slice(body).map_err(|_| damaged)?;
-        let sound = label.geometry.is_sound() && label.link < label.geometry.links.len();
-        if sound { Ok(label) } else { Err(damaged) }
+        if label.geometry.is_sound() { Ok(label) } else { Err(damaged) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numbers::SegmentId;
+    use crate::topology::Array;
+
+    #[test]
+    fn the_most_devices_with_the_longest_numbers_fit() {
+        let mut geometry = Geometry::empty(512);
+        (geometry.generation, geometry.end) = (1 << 62, SegmentId(1_000_000_000));
+        for n in 0..Geometry::DEVICES_MAX as u64 {
+            let link = geometry.new_link(&Array::single((MemberId(u64::MAX - n), 1 << 33)));
+            geometry.links.push(link);
+        }
+        let (salt, member) = (Salt(u64::MAX), MemberId(u64::MAX));
+        let (label, mut block) = (Label { store: Uuid::max(), salt, geometry, member }, [0; 4096]);
+        label.encode(&mut block);
+        assert_eq!(Label::decode(&block), Ok(label));
     }
 }

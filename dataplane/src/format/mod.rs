@@ -2,9 +2,11 @@
 //!
 //! Each is one 4 KiB block that starts with a magic number and a checksum of the rest.
 
+pub(crate) mod catalog;
 pub(crate) mod geometry;
 pub(crate) mod journal;
 pub(crate) mod label;
+pub(crate) mod link;
 pub(crate) mod record;
 pub(crate) mod root;
 

@@ -21,7 +21,8 @@ struct RawHeader {
     place: U64,
     next: U32,
     entries: U16,
-    continues: U16,
+    continues: u8,
+    in_body: u8,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -60,6 +61,8 @@ pub(crate) struct Header {
     pub next: SegmentId,
     /// The last commit goes on in the next record, and counts only with it.
     pub continues: bool,
+    /// It holds the cleaner's copies, outside the log: only the journal makes them count.
+    pub in_body: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,13 +72,14 @@ pub(crate) enum Entry {
         version: Version,
         crc: Crc,
     },
-    /// The cleaner's copy. It counts only if the index still points at `from`, and the index keeps
-    /// its own checksum: `crc` is that of the bytes copied, even if they had rotted.
+    /// The cleaner's copy. It counts only if the index still has `from`, with this checksum.
     Move {
         key: Key,
         version: Version,
         crc: Crc,
         from: Place,
+        /// No good copy was left. It counts whatever its checksum, and the index keeps its own.
+        rotten: bool,
     },
     Discard {
         extent: Extent,
@@ -110,7 +114,7 @@ impl Entry {
     fn encode(&self) -> RawEntry {
         let (kind, key, operand) = match *self {
             Self::Write { key, .. } => (1, key, 0),
-            Self::Move { key, from, .. } => (2, key, from.0),
+            Self::Move { key, from, rotten, .. } => (if rotten { 4 } else { 2 }, key, from.0),
             Self::Discard { extent, .. } => (3, extent.first(), extent.end.0),
         };
         RawEntry {
@@ -130,7 +134,9 @@ impl Entry {
         match (raw.kind, raw.operand.get()) {
             _ if version.0 >= 1 << 63 => None,
             (1, _) => Some(Self::Write { key, version, crc }),
-            (2, from) => Some(Self::Move { key, version, crc, from: Place(from) }),
+            (2 | 4, from) => {
+                Some(Self::Move { key, version, crc, from: Place(from), rotten: raw.kind == 4 })
+            }
             (3, end) if key.lba.0 < end && end <= Lba::END.0 => {
                 let extent = Extent { volume: key.volume, start: key.lba, end: Lba(end) };
                 Some(Self::Discard { extent, version })
@@ -150,7 +156,8 @@ impl Header {
             place: self.place.0.into(),
             next: self.next.0.into(),
             entries: (entries.len() as u16).into(),
-            continues: u16::from(self.continues).into(),
+            continues: self.continues.into(),
+            in_body: self.in_body.into(),
         };
         salt.seal(KIND, block, |bytes| {
             let (front, rest) = bytes.split_at_mut(size_of::<RawHeader>());
@@ -178,7 +185,7 @@ impl Header {
         let last = place + data_blocks(entries);
         let sound = raw.place.get() == place.0
             && raw.sequence.get() < 1 << 63
-            && raw.next.get() < geometry.segments()
+            && raw.next.get() < geometry.end.0
             && geometry.segment_of(last) == geometry.segment_of(place);
         sound.then_some(Self {
             epoch: Epoch(raw.epoch.get()),
@@ -186,7 +193,8 @@ impl Header {
             flushed: Sequence(raw.flushed.get()),
             place,
             next: SegmentId(raw.next.get()),
-            continues: raw.continues.get() != 0,
+            continues: raw.continues != 0,
+            in_body: raw.in_body != 0,
         })
     }
 }
@@ -213,12 +221,12 @@ mod tests {
 
     #[test]
     fn a_header_is_believed_only_intact_in_its_own_place_and_store() {
-        let geometry = Geometry { segment_blocks: 128, links: vec![300] };
+        let geometry = Geometry { end: SegmentId(300), ..Geometry::empty(128) };
         let key = Key { volume: VolumeId(3), lba: Lba((1 << 40) - 1) };
         let entries = [
             Entry::Write { key, version: Version(9), crc: Crc(1) },
             Entry::Discard { extent: Extent::of(key), version: Version(10) },
-            Entry::Move { key, version: Version(2), crc: Crc(5), from: Place(77) },
+            Entry::Move { key, version: Version(2), crc: Crc(5), from: Place(77), rotten: true },
         ];
         let header = Header {
             epoch: Epoch(2),
@@ -227,6 +235,7 @@ mod tests {
             place: Place(130),
             next: SegmentId(4),
             continues: true,
+            in_body: false,
         };
         let (mut block, mut decoded) = ([0; 4096], Vec::new());
         header.encode(&entries, Salt(7), &mut block);

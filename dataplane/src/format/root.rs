@@ -1,6 +1,6 @@
 //! The root: where the latest checkpoint lies and where replay starts.
 //!
-//! Every device has two slots, each in two copies. Generations alternate between the slots, so a
+//! A device has two slots, each in two copies. Generations alternate between the slots, so a
 //! torn root leaves the one before it.
 
 use skink_drivers::{Crc, DeviceBlock};
@@ -85,7 +85,7 @@ impl Root {
 
     pub fn decode(salt: Salt, geometry: &Geometry, block: &Block) -> Option<Self> {
         let (raw, _) = Raw::ref_from_prefix(salt.unseal(KIND, block)?.0).ok()?;
-        let segment = |id: U32| (id.get() < geometry.segments()).then_some(SegmentId(id.get()));
+        let segment = |id: U32| (id.get() < geometry.end.0).then_some(SegmentId(id.get()));
         let count = |number: U64| Some(number.get()).filter(|&number| number < 1 << 63);
         let root = Self {
             generation: count(raw.generation)?,

@@ -4,15 +4,17 @@
 //! have gone to the shards, and *applied* once they have all answered.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
 
 use skink_drivers::{Operation, Page};
 
 use super::space::Space;
-use crate::chain::Owner;
+use crate::chain::{Owner, Sides};
 use crate::context::Context;
 use crate::format::record::{self, Cursor, ENTRIES_MAX, Entry, Header};
-use crate::mail::Order;
+use crate::mail::{Order, Stream};
 use crate::numbers::{CoreId, Epoch, Key, Place, SegmentId, Sequence, Slot};
+use crate::settings::Cleaning;
 
 /// A record that is not yet full goes out only while fewer than this many are in flight. Beyond
 /// that the device has work, and waiting for a completion lets the record grow.
@@ -20,6 +22,8 @@ const SMALL_IN_FLIGHT_MAX: usize = 2;
 /// A record of this many blocks costs the device about what its bytes do.
 const LARGE_BLOCKS: usize = 64;
 const IN_FLIGHT_MAX: usize = 8;
+/// A disk needs no more to stream, and what waits outside it can be served fairly.
+const DISK_IN_FLIGHT_MAX: usize = 2;
 /// Bounds the pages that the cleaner's copies can tie up here.
 pub(crate) const RECORDS_MAX: usize = 24;
 
@@ -51,6 +55,7 @@ pub(crate) struct Appender {
     spare: Vec<Vec<Entry>>,
     touched: Vec<bool>,
     in_flight: usize,
+    in_flight_max: usize,
     data_blocks_max: usize,
     segment_blocks: u32,
     /// What new headers say has been flushed.
@@ -70,10 +75,16 @@ pub(crate) struct Appender {
     pub undispatched_writes: u64,
 }
 
+/// What a move whose copy lies at `to` asks of its shard.
+pub(super) fn move_order(entry: Entry, to: Place) -> Option<(Key, Order)> {
+    let Entry::Move { key, from, crc, rotten, .. } = entry else { return None };
+    Some((key, Order::Move { key, from, to, crc: (!rotten).then_some(crc) }))
+}
+
 impl Appender {
     pub fn new(cx: &Context, epoch: Epoch, last: Sequence, tail: Cursor) -> Self {
-        let geometry = cx.store.geometry();
-        Self {
+        let geometry = cx.geometry();
+        let mut appender = Self {
             epoch,
             tail,
             open: None,
@@ -93,7 +104,18 @@ impl Appender {
             appended_blocks: 0,
             applied_blocks: 0,
             undispatched_writes: 0,
-        }
+            in_flight_max: 0,
+        };
+        appender.follow_tail(cx);
+        appender
+    }
+
+    fn follow_tail(&mut self, cx: &Context) {
+        let link = cx.geometry().link_of(self.tail.segment).expect("it is open");
+        cx.store.tail_link.store(link.id().0, Ordering::Relaxed);
+        let disks = DISK_IN_FLIGHT_MAX * link.columns.0.len();
+        self.in_flight_max =
+            if cx.members.seeks(link) { disks.min(IN_FLIGHT_MAX) } else { IN_FLIGHT_MAX };
     }
 
     pub fn tail(&self) -> Cursor {
@@ -105,8 +127,12 @@ impl Appender {
         self.applied + self.records.len() as u64 + u64::from(self.open.is_some())
     }
 
+    pub fn is_settled(&self) -> bool {
+        self.applied == self.last()
+    }
+
     pub fn has_room(&self) -> bool {
-        self.in_flight < IN_FLIGHT_MAX && self.records.len() < RECORDS_MAX
+        self.in_flight < self.in_flight_max && self.records.len() < RECORDS_MAX
     }
 
     /// Whether `blocks`, and the headers that they need, fit in the tail segment.
@@ -156,15 +182,37 @@ impl Appender {
         last
     }
 
+    /// Moves on to the next segment, however much is left of this one.
+    pub fn skip_segment(&mut self, cx: &mut Context, space: &mut Space) {
+        // Two headers, so that one bad block cannot hide the way on.
+        while self.tail.offset < 2 {
+            self.seal(cx, false);
+            self.begin(cx, space);
+        }
+        self.seal(cx, false);
+        self.tail.offset = self.segment_blocks;
+        self.begin(cx, space);
+    }
+
+    /// What a header says that is written now.
+    pub fn header(&self, sequence: Sequence, place: Place, continues: bool) -> Header {
+        let (epoch, flushed, next) = (self.epoch, self.flushed, self.tail.next);
+        Header { epoch, sequence, flushed, place, next, continues, in_body: false }
+    }
+
     fn begin(&mut self, cx: &mut Context, space: &mut Space) {
         let leaves = (self.tail.offset + 2 > self.segment_blocks).then_some(self.tail.segment);
         if leaves.is_some() {
-            let next = space.open_after(self.tail.next).expect("admission leaves a free segment");
+            let compacting = cx.store.settings.cleaner == Cleaning::CompactInBody;
+            let next = space
+                .open_after(self.tail.next, compacting)
+                .expect("admission leaves a free segment");
             self.tail = Cursor { segment: self.tail.next, offset: 0, next };
+            self.follow_tail(cx);
         }
         self.open = Some(Record {
             sequence: self.last() + 1,
-            place: cx.store.geometry().place(self.tail.segment, self.tail.offset),
+            place: cx.members.geometry.place(self.tail.segment, self.tail.offset),
             entries: self.spare.pop().unwrap_or_else(|| Vec::with_capacity(ENTRIES_MAX)),
             pages: cx.chain.list(),
             continues: false,
@@ -180,10 +228,9 @@ impl Appender {
     fn seal(&mut self, cx: &mut Context, continues: bool) {
         let Some(mut record) = self.open.take() else { return };
         (record.continues, record.after) = (continues, self.tail);
-        let (epoch, flushed, next) = (self.epoch, self.flushed, self.tail.next);
         let (sequence, place) = (record.sequence, record.place);
         let mut header = cx.pages.take();
-        Header { epoch, sequence, flushed, place, next, continues }.encode(
+        self.header(sequence, place, continues).encode(
             &record.entries,
             cx.store.salt(),
             header.bytes_mut(),
@@ -191,8 +238,13 @@ impl Appender {
         let mut pages = cx.chain.list();
         pages.push(header);
         pages.extend(record.pages.iter().cloned());
-        cx.chain.submit(Owner::Appender, sequence.0, Operation::Write, place, pages);
-        self.announced = flushed;
+        cx.chain.submit(
+            (Owner::Appender, sequence.0),
+            (Operation::Write, Sides::All),
+            place,
+            pages,
+        );
+        self.announced = self.flushed;
         if !record.entries.is_empty() {
             self.last_with_entries = sequence;
         }
@@ -203,7 +255,7 @@ impl Appender {
     /// Sends the open record on its way, unless it is better left to grow.
     pub fn kick(&mut self, cx: &mut Context) {
         let large = self.open.as_ref().is_some_and(|record| record.pages.len() >= LARGE_BLOCKS);
-        if self.in_flight < if large { IN_FLIGHT_MAX } else { SMALL_IN_FLIGHT_MAX } {
+        if self.in_flight < if large { self.in_flight_max } else { SMALL_IN_FLIGHT_MAX } {
             self.seal(cx, false);
         }
     }
@@ -243,9 +295,9 @@ impl Appender {
                         let page = pages.next().expect("a page for each write");
                         (key, Order::Put { key, slot: Slot { place, crc }, page })
                     }
-                    Entry::Move { key, from, .. } => {
+                    Entry::Move { .. } => {
                         pages.next();
-                        (key, Order::Move { key, from, to: place })
+                        move_order(entry, place).expect("it is one")
                     }
                     Entry::Discard { extent, .. } => {
                         cx.mail.order_all(|| Order::Clear(extent));
@@ -262,7 +314,7 @@ impl Appender {
             self.touched[cx.core.0] |= record.entries.is_empty();
             for (shard, touched) in self.touched.iter_mut().enumerate() {
                 if std::mem::take(touched) {
-                    cx.mail.order(CoreId(shard), Order::Mark(record.sequence));
+                    cx.mail.order(CoreId(shard), Order::Mark(Stream::Tail, record.sequence));
                     record.unanswered += 1;
                 }
             }

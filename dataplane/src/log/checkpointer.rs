@@ -12,6 +12,7 @@ use super::flusher::Ticket;
 use crate::catalog::Catalog;
 use crate::chain::Owner;
 use crate::context::Context;
+use crate::format::geometry::Geometry;
 use crate::format::journal::Manifest;
 use crate::format::root::Root;
 use crate::numbers::{BLOCK_BYTES, Sequence, Tick};
@@ -25,16 +26,18 @@ enum Phase {
     Idle,
     Pausing,
     WritingJournal,
-    FlushingJournal(Ticket),
+    /// The log's flush, and that of the rest.
+    FlushingJournal(Ticket, Ticket),
     WritingRoot(usize),
     FlushingRoot(Ticket),
 }
 
 /// A checkpoint that will include everything applied when it was asked for.
-#[derive(Clone, Copy)]
-pub(super) struct Promise(u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Promise(u64);
 
 impl Promise {
+    pub const NONE: Self = Self(0);
     pub const FIRST: Self = Self(1);
 }
 
@@ -52,6 +55,7 @@ pub(super) struct Checkpointer {
     cut_blocks: u64,
     durable_blocks: u64,
     cut_at: Tick,
+    cut_compacted: Sequence,
     interval_blocks: u64,
     interval_pages: u64,
     json: Vec<u8>,
@@ -60,8 +64,7 @@ pub(super) struct Checkpointer {
 impl Checkpointer {
     /// `root` is the durable root, with this opening's epoch in `opened`.
     pub fn new(cx: &Context, root: Root) -> Self {
-        let geometry = cx.store.geometry();
-        Self {
+        let mut checkpointer = Self {
             phase: Phase::Idle,
             wanted: true,
             closing: false,
@@ -72,16 +75,34 @@ impl Checkpointer {
             cut_blocks: 0,
             durable_blocks: 0,
             cut_at: cx.now,
-            interval_blocks: (cx.store.settings.checkpoint_bytes / BLOCK_BYTES)
-                .min(geometry.places() / 4),
-            interval_pages: (geometry.sweep_pages_max() / 4).max(8),
+            cut_compacted: Sequence(0),
+            interval_blocks: 0,
+            interval_pages: 0,
             json: Vec::new(),
-        }
+        };
+        checkpointer.resize(cx, cx.geometry());
+        checkpointer
+    }
+
+    /// Sets its intervals for a store of this size.
+    pub fn resize(&mut self, cx: &Context, geometry: &Geometry) {
+        let most = cx.store.settings.checkpoint_bytes / BLOCK_BYTES;
+        self.interval_blocks = most.min(geometry.places() / 4);
+        self.interval_pages = (geometry.sweep_pages_max() / 4).max(8);
     }
 
     pub fn request(&mut self) -> Promise {
         self.wanted = true;
+        self.upcoming()
+    }
+
+    /// The next checkpoint, whenever it comes.
+    pub fn upcoming(&self) -> Promise {
         Promise(self.cuts + 1)
+    }
+
+    pub fn kept(&self) -> Promise {
+        Promise(self.finished)
     }
 
     pub fn has_kept(&self, promise: Promise) -> bool {
@@ -130,7 +151,8 @@ impl Checkpointer {
         let stale =
             cx.now.since(last_write) > AFTER_IDLE || cx.now.since(self.cut_at) > AT_LEAST_EVERY;
         let grown = parts.journal.end().0 - self.root.journal_end.0 >= self.interval_pages;
-        blocks >= self.interval_blocks || blocks > 0 && (stale || grown)
+        let changed = blocks > 0 || parts.compactor.applied > self.cut_compacted;
+        blocks >= self.interval_blocks || changed && (stale || grown)
     }
 
     /// Returns whether it got anywhere.
@@ -158,23 +180,26 @@ impl Checkpointer {
                 let Some(crc) = parts.journal.written_to_cut() else { return false };
                 self.root.journal_crc = crc;
                 self.root.journal_pair = parts.journal.pair_at(self.root.journal_start);
-                Phase::FlushingJournal(parts.flusher.request())
+                Phase::FlushingJournal(parts.flusher.request(), parts.rest_flusher.request())
             }
-            Phase::FlushingJournal(ticket)
-                if parts.flusher.has_served(ticket) || omits(Safeguard::FlushBeforeRoot) =>
+            Phase::FlushingJournal(log, rest)
+                if parts.flusher.has_served(log) && parts.rest_flusher.has_served(rest)
+                    || omits(Safeguard::FlushBeforeRoot) =>
             {
                 Phase::WritingRoot(self.write_root(cx))
             }
             Phase::WritingRoot(0) if omits(Safeguard::FlushAfterRoot) => self.finish(parts),
-            Phase::WritingRoot(0) => Phase::FlushingRoot(parts.flusher.request()),
-            Phase::FlushingRoot(ticket) if parts.flusher.has_served(ticket) => self.finish(parts),
+            Phase::WritingRoot(0) => Phase::FlushingRoot(parts.rest_flusher.request()),
+            Phase::FlushingRoot(ticket) if parts.rest_flusher.has_served(ticket) => {
+                self.finish(parts)
+            }
             _ => return false,
         };
         true
     }
 
     fn cut(&mut self, cx: &mut Context, parts: &mut Parts, catalog: &Catalog) {
-        let Parts { appender, journal, sweeper, commits, .. } = parts;
+        let Parts { appender, journal, sweeper, commits, compactor, .. } = parts;
         let (mut journal_start, end_of_changes) = (journal.start(), journal.end_changes());
         if sweeper.next().is_none() {
             journal_start = sweeper.start;
@@ -205,23 +230,26 @@ impl Checkpointer {
             ..self.root
         };
         (self.wanted, self.cut_blocks, self.cut_at) = (false, appender.applied_blocks, cx.now);
-        self.cuts += 1;
+        (self.cuts, self.cut_compacted) = (self.cuts + 1, compactor.applied);
     }
 
     /// Returns how many writes it started.
     fn write_root(&self, cx: &mut Context) -> usize {
         let mut page = cx.pages.take();
         self.root.encode(cx.store.salt(), page.bytes_mut());
-        let links = cx.store.geometry().links.len();
-        for link in 0..links {
-            for block in Root::copies(self.root.generation, cx.store.geometry().device_blocks(link))
-            {
+        let (geometry, generation) = (&cx.members.geometry, self.root.generation);
+        for link in geometry.root_holders() {
+            for block in Root::copies(generation, geometry.device_blocks(link)) {
                 let mut pages = cx.chain.list();
                 pages.push(page.clone());
-                cx.chain.submit_to(link, Owner::Root, Io::new(Operation::Write, block, pages, 0));
+                cx.chain.submit_across(
+                    Owner::Root,
+                    link.id(),
+                    Io::new(Operation::Write, block, pages, 0),
+                );
             }
         }
-        2 * links
+        2 * geometry.root_holders().len()
     }
 
     fn finish(&mut self, parts: &mut Parts) -> Phase {

@@ -26,6 +26,8 @@ type Waiting = VecDeque<(Sequence, Box<Request>)>;
 pub(super) struct Commits {
     pub watches: Watches,
     pub last_version: Version,
+    /// No commit up to this one has yet to reach the shards.
+    pub applied_version: Version,
     bulk: Queue,
     bulk_in_progress: bool,
     /// Waiting for the blocks that they patch or compare.
@@ -41,6 +43,7 @@ impl Commits {
         Self {
             watches,
             last_version,
+            applied_version: last_version,
             bulk: Queue::new(),
             bulk_in_progress: false,
             fetching: Queue::new(),
@@ -174,6 +177,7 @@ impl Commits {
     pub fn acknowledge(&mut self, cx: &mut Context, applied: Sequence, flusher: &mut Flusher) {
         while let Some((sequence, request)) = self.unapplied.pop_front_if(|(at, _)| *at <= applied)
         {
+            self.applied_version = request.version.unwrap_or(self.applied_version);
             if request.durable && !cx.store.settings.omits(Safeguard::FlushBeforeAcknowledging) {
                 flusher.request_through(sequence);
                 self.unflushed.push_back((sequence, request));

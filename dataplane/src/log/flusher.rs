@@ -1,14 +1,21 @@
 //! Flushes the links that have been written, one round at a time, for everyone who is waiting.
+//!
+//! The log has one flusher and everything else another, so that a host's flush never waits for the
+//! body or the metadata device.
 
+use skink_drivers::{DeviceBlock, Io, Operation};
+
+use crate::chain::Owner;
 use crate::context::Context;
-use crate::numbers::Sequence;
+use crate::numbers::{LinkId, Sequence};
 
 /// Stands for everything that had completed when it was issued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket(u64);
 
 pub(super) struct Flusher {
-    dirty: Vec<bool>,
+    owner: Owner,
+    dirty: Vec<LinkId>,
     wanted: bool,
     started: u64,
     finished: u64,
@@ -19,10 +26,10 @@ pub(super) struct Flusher {
 }
 
 impl Flusher {
-    pub fn new(links: usize, flushed: Sequence) -> Self {
-        let dirty = vec![false; links];
+    pub fn new(owner: Owner, flushed: Sequence) -> Self {
         Self {
-            dirty,
+            owner,
+            dirty: Vec::new(),
             wanted: false,
             started: 0,
             finished: 0,
@@ -32,8 +39,8 @@ impl Flusher {
         }
     }
 
-    pub fn wrote(&mut self, link: usize) {
-        self.dirty[link] = true;
+    pub fn wrote(&mut self, link: Option<LinkId>) {
+        self.dirty.extend(link.filter(|link| !self.dirty.contains(link)));
     }
 
     pub fn request(&mut self) -> Ticket {
@@ -57,11 +64,10 @@ impl Flusher {
         }
         (self.wanted, self.covering) = (false, written);
         self.started += 1;
-        for (link, dirty) in self.dirty.iter_mut().enumerate() {
-            if std::mem::take(dirty) {
-                cx.chain.flush(link);
-                self.outstanding += 1;
-            }
+        for link in self.dirty.drain(..) {
+            let io = Io::new(Operation::Flush, DeviceBlock(0), Vec::new(), 0);
+            cx.chain.submit_across(self.owner, link, io);
+            self.outstanding += 1;
         }
         self.finish_if_done();
         true

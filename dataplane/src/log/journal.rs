@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use skink_drivers::{Crc, Operation};
 
 use super::space::{Space, Use};
-use crate::chain::Owner;
+use crate::chain::{Owner, Sides};
 use crate::context::Context;
 use crate::format::journal::{Delta, PageHeader, PageKind, Pair, Payload};
 use crate::numbers::{Epoch, JournalPosition};
@@ -89,6 +89,18 @@ impl Journal {
         self.start
     }
 
+    /// The segments that it occupies, oldest first.
+    pub fn pairs(&self) -> impl DoubleEndedIterator<Item = &Pair> {
+        self.pairs.iter()
+    }
+
+    /// Adds a batch of empty pages, to get out of its segments. Returns whether it did.
+    pub fn pad(&mut self) -> bool {
+        let missing = BATCH_PAGES.saturating_sub(self.queued.len());
+        self.queued.extend(std::iter::repeat_n(Payload::new(PageKind::Runs), missing));
+        missing > 0
+    }
+
     pub fn is_congested(&self) -> bool {
         self.queued.len() > 16 * BATCH_PAGES
     }
@@ -149,8 +161,8 @@ impl Journal {
         let mut copy = cx.chain.list();
         copy.extend(pages.iter().cloned());
         for (segment, pages) in pair.into_iter().zip([pages, copy]) {
-            let place = cx.store.geometry().place(segment, offset as u32);
-            cx.chain.submit(Owner::Journal, 0, Operation::Write, place, pages);
+            let place = cx.members.geometry.place(segment, offset as u32);
+            cx.chain.submit((Owner::Journal, 0), (Operation::Write, Sides::All), place, pages);
             self.writes_in_flight += 1;
         }
         true

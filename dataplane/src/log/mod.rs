@@ -6,12 +6,21 @@ pub(crate) mod appender;
 mod checkpointer;
 mod cleaner;
 mod commits;
+mod compactor;
 mod flusher;
 pub(crate) mod journal;
+mod labeller;
+mod mender;
+mod pacer;
+mod placement;
 mod reclaimer;
 mod registrar;
+mod report;
+mod scribe;
 pub(crate) mod space;
 mod sweeper;
+pub(crate) mod tasks;
+mod victims;
 mod watches;
 
 use std::sync::Arc;
@@ -21,13 +30,18 @@ use appender::Appender;
 use checkpointer::{Checkpointer, Promise};
 use cleaner::Cleaner;
 use commits::Commits;
+use compactor::Compactor;
 use flusher::Flusher;
 use journal::Journal;
+use labeller::Labeller;
+use mender::Mender;
 use reclaimer::Reclaimer;
 use registrar::Registrar;
+use scribe::Scribe;
 use skink_drivers::Operation;
-use space::{Space, Use};
+use space::Space;
 use sweeper::Sweeper;
+use tasks::Task;
 use watches::Watches;
 
 use crate::catalog::{Catalog, CatalogError, Change};
@@ -38,13 +52,15 @@ use crate::format::journal::{Delta, Manifest};
 use crate::format::record::{Cursor, ENTRIES_MAX};
 use crate::format::root::Root;
 use crate::handle::Reply;
-use crate::mail::{Order, Read, ToLog};
+use crate::mail::{Order, Read, Seeker, Stream, ToLog};
 use crate::numbers::{BLOCK_BYTES, Extent, Sequence, Tick, VolumeId};
-use crate::status::{LinkStatus, Status};
 
 /// The pages that the log may hold for its own work.
-pub(crate) const PAGES_MAX: usize = (appender::RECORDS_MAX + 2) * (ENTRIES_MAX + 1)
+pub(crate) const PAGES_MAX: usize = (appender::RECORDS_MAX + 4) * (ENTRIES_MAX + 1)
     + cleaner::PAGES_MAX
+    + compactor::PAGES_MAX
+    + mender::PAGES_MAX
+    + labeller::PAGES_MAX
     + journal::BATCH_PAGES
     + 64;
 /// How long after the last write a flush is announced by an empty record, if no other has come.
@@ -66,7 +82,10 @@ pub(crate) struct Recovered {
 struct Parts {
     appender: Appender,
     commits: Commits,
+    compactor: Compactor,
     flusher: Flusher,
+    /// For the body, the journal and the roots.
+    rest_flusher: Flusher,
     journal: Journal,
     space: Space,
     sweeper: Sweeper,
@@ -82,8 +101,12 @@ pub(crate) struct Log {
     parts: Parts,
     checkpointer: Checkpointer,
     cleaner: Cleaner,
+    labeller: Labeller,
+    mender: Mender,
     reclaimer: Reclaimer,
     registrar: Registrar,
+    scribe: Scribe,
+    task: Option<Box<Task>>,
     last_write: Tick,
     closing: Option<Option<Promise>>,
 }
@@ -101,15 +124,27 @@ impl Log {
         let parts = Parts {
             appender: Appender::new(cx, root.opened, last, tail),
             commits: Commits::new(Watches::new(cx.pages.take_zeroed()), manifest.last_version),
-            flusher: Flusher::new(cx.store.geometry().links.len(), last),
+            compactor: Compactor::default(),
+            flusher: Flusher::new(Owner::LogFlusher, last),
+            rest_flusher: Flusher::new(Owner::RestFlusher, last),
             journal,
             space,
             sweeper,
         };
+        let (mut cleaner, mut scribe) = (Cleaner::default(), Scribe::default());
+        cleaner.reshape(cx);
+        // The crash may have come between a change and its copy.
+        if !root.closed {
+            scribe.start(&manifest.catalog);
+        }
         Self {
             parts,
             checkpointer: Checkpointer::new(cx, root),
-            cleaner: Cleaner::default(),
+            cleaner,
+            labeller: Labeller::default(),
+            mender: Mender::default(),
+            scribe,
+            task: None,
             reclaimer: Reclaimer::default(),
             registrar: Registrar::new(manifest.catalog),
             last_write: cx.now,
@@ -135,6 +170,7 @@ impl Log {
         self.closing.is_some_and(|last| {
             cx.store.read_only().is_some()
                 || last.is_some_and(|last| self.checkpointer.has_kept(last))
+                    && self.labeller.is_current(cx)
         })
     }
 
@@ -169,11 +205,17 @@ impl Log {
                 parts.space.mark_dead(place);
                 volume.inspect(|&volume| self.count_used(volume, -1));
             }
-            ToLog::Marked(sequence) => parts.appender.answered(cx, &mut parts.space, sequence),
+            ToLog::Marked(Stream::Tail, sequence) => {
+                parts.appender.answered(cx, &mut parts.space, sequence)
+            }
+            ToLog::Marked(Stream::Body, sequence) => parts.compactor.answered(sequence),
             ToLog::Fenced => self.reclaimer.answered(),
             ToLog::Swept(sweep) => parts.sweeper.receive(&mut parts.journal, sweep),
-            ToLog::Found(key, slot) => self.cleaner.found(key, slot),
-            ToLog::Searched => self.cleaner.searched(),
+            ToLog::Found(Seeker::Cleaner, key, slot) => self.cleaner.found(key, slot),
+            ToLog::Found(Seeker::Mender, key, slot) => self.mender.found(&parts.space, key, slot),
+            ToLog::Searched(Seeker::Cleaner) => self.cleaner.searched(),
+            ToLog::Searched(Seeker::Mender) => self.mender.searched(),
+            ToLog::Suspect(key, slot) => self.mender.suspect(&parts.space, key, slot),
             ToLog::Adopted => self.registrar.adopted(),
         }
     }
@@ -193,27 +235,37 @@ impl Log {
     }
 
     pub fn complete(&mut self, cx: &mut Context, done: Done) {
-        if done.owner == Owner::Cleaner {
-            return self.cleaner.complete(done);
-        }
-        match done.result {
+        match (done.owner, done.operation, done.result) {
+            (Owner::Cleaner, ..) => self.cleaner.complete(done),
+            (_, Operation::Read, _) => self.mender.complete(cx, done),
             // Whatever waited for it now waits for ever, and so is never acknowledged.
-            Err(errno) => {
-                let device = cx.store.members.devices[done.link].name();
-                let action = if done.operation == Operation::Flush { "a flush" } else { "a write" };
-                cx.store.fail(format!("{device} failed {action}: {}", errno.desc()));
-            }
-            Ok(()) if done.owner == Owner::Flusher => self.parts.flusher.complete(),
-            Ok(()) => {
-                cx.counters().device_blocks_written.add(done.pages.len() as u64);
-                self.parts.flusher.wrote(done.link);
-                match done.owner {
-                    Owner::Appender => self.parts.appender.complete(Sequence(done.tag)),
-                    Owner::Journal => self.parts.journal.complete(),
-                    _ => self.checkpointer.root_written(),
+            (.., Err(failure)) => cx.store.fail(failure.describe(&cx.members)),
+            (Owner::Labeller, ..) => self.labeller.complete(),
+            _ => {
+                if let Some(done) = self.labeller.hold(cx, done) {
+                    self.stored(cx, done);
                 }
             }
         }
+    }
+
+    /// A write or a flush has succeeded, on every device that the labels trust.
+    fn stored(&mut self, cx: &mut Context, done: Done) {
+        let parts = &mut self.parts;
+        match done.owner {
+            Owner::LogFlusher => return parts.flusher.complete(),
+            Owner::RestFlusher => return parts.rest_flusher.complete(),
+            Owner::Appender => parts.flusher.wrote(done.link),
+            _ => parts.rest_flusher.wrote(done.link),
+        }
+        match done.owner {
+            Owner::Mender => return self.mender.complete(cx, done),
+            Owner::Appender => parts.appender.complete(Sequence(done.tag)),
+            Owner::Compactor => parts.compactor.complete(Sequence(done.tag)),
+            Owner::Journal => parts.journal.complete(),
+            _ => self.checkpointer.root_written(),
+        }
+        cx.counters().device_blocks_written.add(done.pages.len() as u64);
         cx.chain.recycle(done.pages);
     }
 
@@ -221,32 +273,47 @@ impl Log {
     pub fn poll(&mut self, cx: &mut Context) -> bool {
         cx.counters().seconds_open.set(cx.now.since(Tick::default()).as_secs());
         cx.store.live_blocks.set(self.parts.space.live_blocks());
-        let mut progress = self.registrar.poll(cx, &mut self.parts, &mut self.checkpointer);
-        let parts = &mut self.parts;
+        let mut progress =
+            self.registrar.poll(cx, &mut self.parts, &mut self.scribe, &mut self.checkpointer);
+        progress |= self.labeller.poll(cx);
         if cx.store.read_only().is_some() {
-            parts.commits.refuse_all(cx, &parts.appender, self.registrar.newest());
-            return progress;
+            self.parts.commits.refuse_all(cx, &self.parts.appender, self.registrar.newest());
+            return progress | self.poll_task(cx);
         }
+        while let Some(done) = self.labeller.release(cx) {
+            self.stored(cx, done);
+        }
+        let parts = &mut self.parts;
         if !self.checkpointer.pauses_dispatch() {
             parts.appender.dispatch(cx, &mut parts.space);
         }
         parts.commits.acknowledge(cx, parts.appender.applied, &mut parts.flusher);
         parts.appender.flushed = parts.flusher.flushed;
-        progress |= self.reclaim(cx);
-        progress |= self.append(cx);
+        progress |= parts.compactor.poll(cx, &mut parts.space, parts.appender.tail());
+        progress |= self.mend(cx) | self.poll_task(cx) | self.reclaim(cx) | self.append(cx);
         let parts = &mut self.parts;
         progress |= parts.sweeper.poll(cx, &parts.journal);
         progress |= self.checkpointer.poll(cx, parts, self.registrar.newest(), self.last_write);
         progress |= parts.journal.poll(cx, &mut parts.space);
+        progress |= parts.rest_flusher.poll(cx, parts.appender.written);
         progress | parts.flusher.poll(cx, parts.appender.written)
+    }
+
+    fn mend(&mut self, cx: &mut Context) -> bool {
+        // The cleaner may carry a bad block past a scrub.
+        match self.mender.findings() {
+            Some(findings) => findings.bad.append(&mut self.cleaner.rotten),
+            None => self.cleaner.rotten.clear(),
+        }
+        self.mender.poll(cx, &mut self.parts.space)
     }
 
     fn reclaim(&mut self, cx: &mut Context) -> bool {
         let Parts { appender, space, flusher, .. } = &mut self.parts;
-        let covered = self.checkpointer.covered();
-        let Some(wants) =
-            self.reclaimer.poll(cx, space, appender.dispatched, flusher.flushed, covered)
-        else {
+        let hurry =
+            self.cleaner.wants_segment || !space.leaving().is_empty() && !self.cleaner.is_working();
+        let reached = (appender.dispatched, flusher.flushed);
+        let Some(wants) = self.reclaimer.poll(cx, space, reached, &self.checkpointer, hurry) else {
             return false;
         };
         wants.flush_through.inspect(|&sequence| flusher.request_through(sequence));
@@ -260,9 +327,14 @@ impl Log {
     fn append(&mut self, cx: &mut Context) -> bool {
         let before = self.parts.appender.appended_blocks;
         let mut progress = false;
-        let drained = self.parts.commits.is_empty() && self.registrar.is_idle();
+        let drained = self.closing.is_some()
+            && self.parts.commits.is_empty()
+            && self.registrar.is_idle()
+            && self.mender.is_idle()
+            && self.task.is_none()
+            && !self.scribe.is_working(&self.parts);
         match self.closing {
-            Some(None) if drained && self.parts.appender.applied == self.parts.appender.last() => {
+            Some(None) if drained && self.parts.appender.is_settled() => {
                 self.checkpointer.closing = true;
                 self.closing = Some(Some(self.checkpointer.request()));
                 return true;
@@ -272,7 +344,8 @@ impl Log {
             Some(None) if drained => {}
             _ if self.checkpointer.holds_back_writers(&self.parts) => {}
             _ => {
-                progress |= self.cleaner.poll(cx, &mut self.parts.space, &mut self.parts.appender);
+                progress |= self.scribe.poll(cx, &mut self.parts);
+                progress |= self.cleaner.poll(cx, &mut self.parts, self.checkpointer.upcoming());
                 progress |= self.admit(cx);
                 self.announce(cx);
             }
@@ -298,7 +371,7 @@ impl Log {
                 Admission::Now => {
                     let before = appender.appended_blocks;
                     commits.append_next(cx, appender, space, self.registrar.in_force());
-                    self.cleaner.charge(appender.appended_blocks - before);
+                    self.cleaner.pacer.wrote(appender.appended_blocks - before, cx.now);
                 }
             }
             progress = true;
@@ -307,15 +380,15 @@ impl Log {
     }
 
     fn admission(&self, cx: &Context, blocks: u64) -> Admission {
-        let Parts { appender, space, .. } = &self.parts;
+        let Parts { appender, compactor, space, .. } = &self.parts;
         // Until the shards have answered, every block in flight counts as a new one.
-        let settled = appender.applied == appender.last() && self.registrar.is_idle();
+        let settled = appender.is_settled() && compactor.is_idle() && self.registrar.is_idle();
         let total = space.live_blocks() + appender.undispatched_writes + blocks;
         if blocks > 0 && total * BLOCK_BYTES > cx.store.capacity() {
             return if settled { Admission::Never } else { Admission::Later };
         }
-        if space.spare() >= cx.store.geometry().segments_for(blocks).into() {
-            return if self.cleaner.holds_back_writers() {
+        if space.spare() >= cx.members.geometry.segments_for(blocks).into() {
+            return if self.cleaner.pacer.holds_back_writers() {
                 Admission::Later
             } else {
                 Admission::Now
@@ -333,49 +406,10 @@ impl Log {
         let Parts { appender, space, .. } = &mut self.parts;
         if appender.owes_announcement()
             && cx.now.since(self.last_write) >= ANNOUNCE_AFTER
-            && appender.applied == appender.last()
+            && appender.is_settled()
             && space.spare() > 0
         {
             appender.append(cx, space, (0, 0), std::iter::empty());
-        }
-    }
-
-    pub fn status(&self, cx: &Context) -> Status {
-        let (store, geometry) = (&cx.store, cx.store.geometry());
-        let segment_size = u64::from(geometry.segment_blocks) * BLOCK_BYTES;
-        let link = |(link, device): (usize, &Arc<dyn skink_drivers::Device>)| {
-            let segments = self.parts.space.segments(geometry.link_segments(link));
-            LinkStatus {
-                device: device.name().to_owned(),
-                tail: geometry.link_segments(link).contains(&self.parts.appender.tail().segment),
-                size: segments.len() as u64 * segment_size,
-                live: segments.iter().map(|segment| u64::from(segment.live) * BLOCK_BYTES).sum(),
-                free: segments
-                    .iter()
-                    .filter(|s| matches!(s.used_as, Use::Free | Use::Retiring))
-                    .count() as u64
-                    * segment_size,
-            }
-        };
-        Status {
-            store: store.id(),
-            read_only: store.read_only().map(str::to_owned),
-            capacity: store.capacity(),
-            used: self.parts.space.live_blocks() * BLOCK_BYTES,
-            segment_size,
-            links: store.members.devices.iter().enumerate().map(link).collect(),
-            cores: store.settings.cores,
-            ram_cache: store.settings.ram_cache_bytes,
-            ram_cache_used: store
-                .cached_blocks
-                .iter()
-                .map(|blocks| blocks.get() * BLOCK_BYTES)
-                .sum(),
-            arena: store.arena.bytes() as u64,
-            huge_pages: store.arena.on_huge_pages(),
-            replay: self.checkpointer.replay_blocks(&self.parts) * BLOCK_BYTES,
-            replayed: store.replayed_blocks * BLOCK_BYTES,
-            lifetime: store.lifetime(),
         }
     }
 }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use super::Parts;
 use super::checkpointer::{Checkpointer, Promise};
+use super::scribe::Scribe;
+use super::space::Space;
 use crate::catalog::{Catalog, CatalogError, Change};
 use crate::context::Context;
 use crate::error::IoError;
@@ -34,7 +36,7 @@ pub(super) struct Registrar {
     queue: VecDeque<(Change, Answer)>,
 }
 
-fn encoded_bytes(catalog: &Catalog) -> u64 {
+pub(super) fn encoded_bytes(catalog: &Catalog) -> u64 {
     serde_json::to_vec(catalog).expect("a catalog is plain data").len() as u64
 }
 
@@ -71,12 +73,13 @@ impl Registrar {
     fn changed(
         &self,
         cx: &Context,
+        space: &Space,
         change: Change,
     ) -> Result<(Catalog, Option<Extent>), CatalogError> {
         let grows = matches!(change, Change::Create { .. } | Change::Allow { .. });
         let mut catalog = Catalog::clone(&self.current);
         let cut_off = catalog.apply(change)?;
-        if grows && encoded_bytes(&catalog) > cx.store.geometry().catalog_bytes_max() {
+        if grows && encoded_bytes(&catalog) > space.planned.catalog_bytes_max() {
             return Err(CatalogError::TooLarge);
         }
         if cx.store.read_only().is_some() {
@@ -91,11 +94,12 @@ impl Registrar {
         &mut self,
         cx: &mut Context,
         parts: &mut Parts,
+        scribe: &mut Scribe,
         checkpointer: &mut Checkpointer,
     ) -> bool {
         let Some(staged) = &mut self.staged else {
             let Some((change, answer)) = self.queue.pop_front() else { return false };
-            match self.changed(cx, change) {
+            match self.changed(cx, &parts.space, change) {
                 Ok((catalog, cut_off)) => {
                     let phase = Phase::Storing(checkpointer.request(), parts.appender.last());
                     self.staged =
@@ -120,6 +124,7 @@ impl Registrar {
             Phase::Adopting(0) => {
                 let staged = self.staged.take().expect("matched");
                 self.current = staged.catalog;
+                scribe.start(&self.current);
                 cx.store.publish(self.current.clone());
                 staged.answer.send(Ok(()));
             }

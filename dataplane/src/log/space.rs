@@ -6,8 +6,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::format::geometry::{CLEANER_SEGMENTS, Geometry};
-use crate::format::journal::Pair;
+use super::checkpointer::Promise;
+use crate::format::geometry::{CLEANER_SEGMENTS, COMMIT_BLOCKS_MAX, Geometry};
+use crate::format::link::Link;
+
 use crate::numbers::{Place, SegmentId, Sequence, Tick};
 
 /// How long a segment with an unreadable block is first left alone.
@@ -15,8 +17,10 @@ pub(crate) const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Use {
+    /// Its link has been removed.
+    Absent,
     Free,
-    /// The tail, the segment after it, or one whose last records are still on their way.
+    /// The tail, the segment after it, the compactor's, or one whose last records are on their way.
     Open,
     Journal,
     Sealed,
@@ -32,6 +36,10 @@ pub(crate) struct Segment {
     pub live: u32,
     /// Replay reads this segment until a checkpoint includes this record.
     pub pinned_through: Sequence,
+    /// Recovery looks here for blocks that were copied within the body, until this checkpoint.
+    pub pinned_until: Promise,
+    /// Counts the times that it has been freed.
+    pub life: u32,
     /// How often cleaning has left blocks behind, and when it may try again.
     pub failures: u8,
     retry_at: Tick,
@@ -41,35 +49,106 @@ const FREE: Segment = Segment {
     used_as: Use::Free,
     live: 0,
     pinned_through: Sequence(0),
+    pinned_until: Promise::NONE,
+    life: 0,
     failures: 0,
     retry_at: Tick::ZERO,
 };
 
+impl Segment {
+    pub fn is_unused(&self) -> bool {
+        matches!(self.used_as, Use::Free | Use::Retiring)
+    }
+
+    pub fn may_be_cleaned(&self, now: Tick) -> bool {
+        self.used_as == Use::Sealed && self.retry_at <= now
+    }
+}
+
+/// Counts of the chain's segments; the metadata device's are in none.
+#[derive(Default)]
+struct Tally {
+    free: i64,
+    retiring: i64,
+    /// The journal's, on links that stay.
+    journal: i64,
+    /// The free and retiring ones of a link that is leaving, and its others.
+    leaving_unused: i64,
+    leaving_used: i64,
+}
+
 pub(crate) struct Space {
-    geometry: Geometry,
+    pub geometry: Geometry,
+    /// The same without the link that is leaving. Reserves and limits follow this one.
+    pub planned: Geometry,
+    leaving: Range<SegmentId>,
     segments: Vec<Segment>,
     /// One bit for each place.
     live: Vec<u64>,
     live_blocks: u64,
-    free: u32,
-    retiring: u32,
-    /// What the journal may still take of its allowance.
-    journal_reserve: i64,
+    tally: Tally,
+    journal_allowance: i64,
     /// Segments that have become empty since the reclaimer last looked.
     pub emptied: Vec<SegmentId>,
+    /// The mender is writing to this one, so it must not be reused.
+    pub mending: Option<SegmentId>,
 }
 
 impl Space {
     pub fn new(geometry: &Geometry) -> Self {
-        Self {
+        let mut space = Self {
             geometry: geometry.clone(),
-            segments: vec![FREE; geometry.segments() as usize],
-            live: vec![0; geometry.places().div_ceil(64) as usize],
+            planned: geometry.clone(),
+            leaving: Range::default(),
+            segments: Vec::new(),
+            live: Vec::new(),
             live_blocks: 0,
-            free: geometry.segments(),
-            retiring: 0,
-            journal_reserve: geometry.journal_segments().into(),
+            tally: Tally::default(),
+            journal_allowance: 0,
             emptied: Vec::new(),
+            mending: None,
+        };
+        space.reshape(geometry, None);
+        space
+    }
+
+    /// Takes in new links, and drops those that are gone. `leaving` gets no more data.
+    pub fn reshape(&mut self, geometry: &Geometry, leaving: Option<&Link>) {
+        (self.geometry, self.planned) = (geometry.clone(), geometry.clone());
+        self.planned.links.retain(|link| leaving.is_none_or(|leaving| leaving.id() != link.id()));
+        self.leaving = leaving.map(Link::range).unwrap_or_default();
+        self.journal_allowance = self.planned.journal_segments_in_chain().into();
+        self.segments.resize(geometry.end.0 as usize, FREE);
+        self.live.resize(geometry.places_end().div_ceil(64) as usize, 0);
+        self.tally = Tally::default();
+        for id in (0..geometry.end.0).map(SegmentId) {
+            let segment = &mut self.segments[id.0 as usize];
+            if geometry.link_of(id).is_none() {
+                assert!(matches!(segment.used_as, Use::Free | Use::Absent), "a link left in use");
+                segment.used_as = Use::Absent;
+            } else if self.leaving.contains(&id) {
+                (segment.failures, segment.retry_at) = (0, Tick::ZERO);
+            }
+            self.count(id, 1);
+        }
+    }
+
+    fn count(&mut self, id: SegmentId, change: i64) {
+        let (segment, leaving) = (self.segments[id.0 as usize], self.leaving.contains(&id));
+        if self.geometry.meta.as_ref().is_some_and(|meta| meta.range().contains(&id)) {
+            return;
+        }
+        let tally = &mut self.tally;
+        match segment.used_as {
+            Use::Free => tally.free += change,
+            Use::Retiring => tally.retiring += change,
+            Use::Journal if !leaving => tally.journal += change,
+            _ => {}
+        }
+        match (leaving, segment.is_unused()) {
+            (true, true) => tally.leaving_unused += change,
+            (true, false) => tally.leaving_used += change,
+            (false, _) => {}
         }
     }
 
@@ -85,33 +164,52 @@ impl Space {
         self.live_blocks
     }
 
-    pub fn free(&self) -> u32 {
-        self.free
+    pub fn free(&self) -> i64 {
+        self.tally.free
     }
 
-    pub fn retiring(&self) -> u32 {
-        self.retiring
+    pub fn retiring(&self) -> i64 {
+        self.tally.retiring
     }
 
     /// The free segments that writes may use, after the journal's and the cleaner's reserves.
+    #[inline]
     pub fn spare(&self) -> i64 {
-        i64::from(self.free) - self.journal_reserve.max(2) - i64::from(CLEANER_SEGMENTS)
+        let journal_reserve = (self.journal_allowance - self.tally.journal).max(2);
+        self.tally.free - journal_reserve - i64::from(CLEANER_SEGMENTS)
+    }
+
+    /// How far the spare and retiring segments of the links that stay are above the least that
+    /// writers need.
+    pub fn headroom(&self) -> i64 {
+        let least = i64::from(self.geometry.segments_for(COMMIT_BLOCKS_MAX));
+        self.spare() + self.tally.retiring - self.tally.leaving_unused - least
+    }
+
+    pub fn leaving(&self) -> Range<SegmentId> {
+        self.leaving.clone()
+    }
+
+    #[inline]
+    pub fn is_leaving(&self, id: SegmentId) -> bool {
+        self.leaving.contains(&id)
+    }
+
+    /// The segments of the link that is leaving that still hold anything.
+    pub fn left_to_empty(&self) -> i64 {
+        self.tally.leaving_used
     }
 
     pub fn set_use(&mut self, id: SegmentId, new: Use) {
-        let old = std::mem::replace(&mut self.segments[id.0 as usize].used_as, new);
-        let change = |of: Use| i32::from(new == of) - i32::from(old == of);
-        self.free = self.free.strict_add_signed(change(Use::Free));
-        self.retiring = self.retiring.strict_add_signed(change(Use::Retiring));
-        self.journal_reserve -= i64::from(change(Use::Journal));
-        match new {
-            Use::Free => {
-                assert_eq!(self.segment(id).live, 0, "a segment with live blocks cannot be freed");
-                self.segments[id.0 as usize] = FREE;
-            }
-            Use::Sealed => self.retire_if_empty(id),
-            _ => {}
+        self.count(id, -1);
+        let segment = &mut self.segments[id.0 as usize];
+        segment.used_as = new;
+        if new == Use::Free {
+            assert_eq!(segment.live, 0, "a segment with live blocks cannot be freed");
+            *segment = Segment { life: segment.life.wrapping_add(1), ..FREE };
         }
+        self.count(id, 1);
+        self.retire_if_empty(id);
     }
 
     /// Takes a segment that the log has left, where `last` is the first record after it.
@@ -122,8 +220,9 @@ impl Space {
 
     /// Takes a segment back from the cleaner. If blocks are left, the second try comes at once, and
     /// later ones ever more seldom.
-    pub fn cleaned(&mut self, id: SegmentId, now: Tick) {
+    pub fn cleaned(&mut self, id: SegmentId, now: Tick, pinned_until: Promise) {
         let segment = &mut self.segments[id.0 as usize];
+        segment.pinned_until = segment.pinned_until.max(pinned_until);
         segment.retry_at = now + RETRY_AFTER * ((1 << segment.failures.min(12)) - 1);
         segment.failures = segment.failures.saturating_add(1);
         self.set_use(id, Use::Sealed);
@@ -134,42 +233,6 @@ impl Space {
             self.set_use(id, Use::Retiring);
             self.emptied.push(id);
         }
-    }
-
-    fn take(
-        &mut self,
-        mut candidates: impl Iterator<Item = u32>,
-        used_as: Use,
-    ) -> Option<SegmentId> {
-        let id = candidates.find(|&id| self.segments[id as usize].used_as == Use::Free)?;
-        self.set_use(SegmentId(id), used_as);
-        Some(SegmentId(id))
-    }
-
-    /// The next free segment along the chain, so that the tail sweeps one link at a time.
-    pub fn open_after(&mut self, previous: SegmentId) -> Option<SegmentId> {
-        self.take((previous.0 + 1..self.geometry.segments()).chain(0..previous.0), Use::Open)
-    }
-
-    /// One from each end of the chain, so that the copies are on different links where they can be.
-    pub fn open_journal_pair(&mut self) -> Option<Pair> {
-        let all = 0..self.geometry.segments();
-        if self.free < 2 {
-            return None;
-        }
-        Some([self.take(all.clone(), Use::Journal)?, self.take(all.rev(), Use::Journal)?])
-    }
-
-    /// The sealed segment with the least to copy, if cleaning it would gain anything.
-    /// With `sound_first`, one that has failed before comes after all others.
-    pub fn best_victim(&self, now: Tick, sound_first: bool) -> Option<SegmentId> {
-        let packed = self.geometry.packed_blocks();
-        let candidates = self.segments.iter().zip(0..).filter(|(segment, _)| {
-            segment.used_as == Use::Sealed && segment.live < packed && segment.retry_at <= now
-        });
-        candidates
-            .min_by_key(|(segment, _)| (sound_first && segment.failures > 0, segment.live))
-            .map(|(_, id)| SegmentId(id))
     }
 
     #[inline]

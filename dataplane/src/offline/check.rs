@@ -1,15 +1,16 @@
 //! Verifies a store that is not running, without writing to it.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use skink_drivers::Crc;
 
 use super::disks::{Disks, READ_BLOCKS_MAX};
-use super::members::{Devices, Members};
 use super::rebuild::rebuild;
-use crate::catalog::VolumeName;
+use super::recognise::{Devices, Recognised};
+use crate::catalog::{Catalog, VolumeName};
 use crate::error::OpenError;
 use crate::numbers::{BLOCK_BYTES, Key, Slot};
-use crate::settings::Settings;
+use crate::settings::{Settings, Witness};
+use crate::status::{Health, Member};
 
 /// The entries sorted by place at a time, so that the devices are read in order.
 const BATCH_ENTRIES: usize = 1 << 22;
@@ -17,12 +18,35 @@ const BATCH_ENTRIES: usize = 1 << 22;
 const GAP_BLOCKS_MAX: u64 = 32;
 
 /// Bytes of a volume that cannot be read.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the names say it")]
 pub struct BadRange {
     pub volume: VolumeName,
     pub offset: u64,
     pub length: u64,
+}
+
+/// The ranges of the volumes that `blocks` lie in.
+pub(crate) fn bad_ranges(catalog: &Catalog, mut blocks: Vec<Key>) -> Vec<BadRange> {
+    blocks.sort_unstable();
+    blocks.dedup();
+    let range = |run: &[Key]| {
+        let (offset, length) = (run[0].lba.0 * BLOCK_BYTES, run.len() as u64 * BLOCK_BYTES);
+        Some(BadRange { volume: catalog.volume(run[0].volume)?.name.clone(), offset, length })
+    };
+    blocks.chunk_by(|a, b| (a.volume, a.lba + 1) == (b.volume, b.lba)).filter_map(range).collect()
+}
+
+/// What a scrub, or the copying to a new device, found.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// How many blocks were read and compared with their checksums.
+    pub blocks: u64,
+    /// The bad copies that were rewritten.
+    pub repaired: u64,
+    /// The blocks that have no good copy.
+    pub bad: Vec<BadRange>,
 }
 
 /// What [`check`] found.
@@ -33,33 +57,46 @@ pub struct CheckReport {
     pub volumes: usize,
     /// How many blocks were read and compared with their checksums.
     pub blocks: u64,
-    /// Those that failed.
+    /// Those that have no good copy.
     pub bad: Vec<BadRange>,
     /// Bad copies of labels and journal pages. Each has a good copy, and opening the store mends it.
     pub bad_copies: u64,
+    /// Blocks that are bad on one side of a mirror and good on another. A scrub mends them.
+    pub repairable: u64,
+    /// The devices that are stale or missing, and so were not read.
+    pub unused: Vec<Member>,
 }
 
 /// Recovers the store in memory, then reads every live block. Calls `progress` with the blocks done
 /// and their total.
 pub fn check(
     devices: &Devices,
+    witness: Option<Witness>,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<CheckReport, OpenError> {
-    let members = Members::recognise(devices)?;
-    let mut disks = Disks::new(&members.devices)?;
-    let root = members.newest_root(&mut disks)?;
-    let rebuilt = rebuild(&members, &mut disks, root, &Settings::default())?;
+    let mut recognised = Recognised::whole(devices)?;
+    let mut disks = Disks::new(&recognised.members.devices)?;
+    let root = recognised.members.newest_root(&mut disks)?;
+    recognised.heed(witness, root.opened)?;
+    let members = &recognised.members;
+    let rebuilt = rebuild(members, &mut disks, root, &Settings::default())?;
     let catalog = &rebuilt.recovered.manifest.catalog;
+    let labels = members
+        .devices
+        .iter()
+        .flat_map(|(&member, device)| members.bad_labels(&mut disks, member, device.blocks()));
+    let bad_labels = labels.flatten().count() as u64;
     let mut report = CheckReport {
+        unused: members.describe().iter().filter(|it| it.health != Health::Good).cloned().collect(),
         volumes: catalog.volumes().len(),
-        bad_copies: rebuilt.degraded_pages + members.mend_labels(&mut disks, false)? as u64,
+        bad_copies: rebuilt.degraded_pages + bad_labels,
         ..CheckReport::default()
     };
     let mut entries = rebuilt.maps.iter().flat_map(|map| map.iter_from(Key::default())).peekable();
+    let mut bad = Vec::new();
     while entries.peek().is_some() {
         let mut batch: Vec<(Key, Slot)> = entries.by_ref().take(BATCH_ENTRIES).collect();
         batch.sort_unstable_by_key(|(_, slot)| slot.place);
-        let mut bad = Vec::new();
         let window = |slot: &Slot| {
             (members.geometry.segment_of(slot.place), slot.place.0 / READ_BLOCKS_MAX as u64)
         };
@@ -68,22 +105,16 @@ pub fn check(
         }) {
             let (first, last) = (run[0].1.place, run[run.len() - 1].1.place);
             let blocks = disks.read_at(&members.geometry, first, (last.0 - first.0 + 1) as usize);
-            let intact = |slot: &Slot| {
-                blocks[(slot.place.0 - first.0) as usize]
-                    .as_ref()
-                    .is_ok_and(|page| Crc::of(&page[..]) == slot.crc)
-            };
-            bad.extend(run.iter().filter(|(_, slot)| !intact(slot)).map(|&(key, _)| key));
+            for &(key, slot) in run {
+                let copies = &blocks[(slot.place.0 - first.0) as usize];
+                match copies.pages().filter(|page| Crc::of(&page[..]) == slot.crc).count() {
+                    0 => bad.push(key),
+                    good => report.repairable += u64::from(good < copies.0.len()),
+                }
+            }
             report.blocks += run.len() as u64;
             progress(report.blocks, rebuilt.recovered.space.live_blocks());
         }
-        bad.sort_unstable();
-        for run in bad.chunk_by(|a, b| (a.volume, a.lba + 1) == (b.volume, b.lba)) {
-            let volume =
-                catalog.volume(run[0].volume).expect("recovery drops other volumes").name.clone();
-            let (offset, length) = (run[0].lba.0 * BLOCK_BYTES, run.len() as u64 * BLOCK_BYTES);
-            report.bad.push(BadRange { volume, offset, length });
-        }
     }
-    Ok(report)
+    Ok(CheckReport { bad: bad_ranges(catalog, bad), ..report })
 }

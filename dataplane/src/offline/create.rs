@@ -6,7 +6,8 @@ use skink_drivers::{Crc, Device, DeviceBlock, PAGE_BYTES};
 use uuid::Uuid;
 
 use super::disks::Disks;
-use super::members::{Devices, Members, read_label};
+use super::margins::erase;
+use super::recognise::read_label;
 use crate::catalog::Catalog;
 use crate::error::OpenError;
 use crate::format::Salt;
@@ -14,7 +15,10 @@ use crate::format::geometry::{Geometry, MARGIN_BLOCKS};
 use crate::format::journal::{Manifest, PageHeader, Payload};
 use crate::format::record::Cursor;
 use crate::format::root::Root;
-use crate::numbers::{BLOCK_BYTES, Epoch, JournalPosition, SegmentId, Sequence};
+use crate::log::space::Space;
+use crate::members::Members;
+use crate::numbers::{BLOCK_BYTES, Epoch, JournalPosition, MemberId, SegmentId, Sequence};
+use crate::topology::{Array, Topology};
 
 /// The least size of a device.
 pub const DEVICE_BYTES_MIN: u64 = 128 << 20;
@@ -67,13 +71,17 @@ impl FormatOptions {
     }
 }
 
-/// Makes a store with no volumes, with `links` in chain order. Nothing is written unless all of
-/// them will do.
-pub fn format(links: &Devices, options: &FormatOptions) -> Result<(), OpenError> {
-    let total = links.iter().map(|device| device.blocks()).sum();
+/// Makes a store with no volumes. Nothing is written unless all of the devices will do.
+pub fn format(
+    devices: &Topology<Arc<dyn Device>>,
+    options: &FormatOptions,
+) -> Result<(), OpenError> {
+    let link_blocks = |link: &Array<Arc<dyn Device>>| {
+        link.iter().map(|device| device.blocks()).min().unwrap_or(0) * link.0.len() as u64
+    };
+    let total = devices.links.iter().map(link_blocks).sum();
     let segment_blocks = options.segment_blocks.unwrap_or(Geometry::segment_blocks_for(total));
-    let mut disks = Disks::new(links)?;
-    for device in links {
+    for device in devices.iter() {
         let (name, bytes) = (device.name().to_owned(), device.blocks() * BLOCK_BYTES);
         if bytes < DEVICE_BYTES_MIN && options.segment_blocks.is_none() {
             return Err(OpenError::TooSmall { device: name, bytes, needed: DEVICE_BYTES_MIN });
@@ -82,43 +90,65 @@ pub fn format(links: &Devices, options: &FormatOptions) -> Result<(), OpenError>
             ensure_vacant(device)?;
         }
     }
-    let geometry = Geometry::new(segment_blocks, links.iter().map(|device| device.blocks()));
-    if !geometry.is_sound() {
-        let most = Geometry::LINKS_MAX;
-        return Err(OpenError::Unsupported(format!(
-            "a store has 1 to {most} links, and under 4 PiB in all"
-        )));
-    }
-    let members = Members {
+    let mut members = Members {
         store: options.store,
         salt: Salt(options.salt),
-        geometry,
-        devices: links.clone(),
+        geometry: Geometry::empty(segment_blocks),
+        devices: Default::default(),
+        names: Default::default(),
     };
+    let named = devices.map(|device| {
+        let member = MemberId(members.devices.len() as u64);
+        members.admit(member, device.clone());
+        (member, device.blocks())
+    });
+    let geometry = &mut members.geometry;
+    geometry.links = named.links.iter().map(|link| geometry.new_link(link)).collect();
+    geometry.meta = named.meta.map(|meta| geometry.new_link(&meta));
+    geometry.cache = named.cache.map(|(member, _)| member);
+    check_shape(geometry)?;
     // Labels go first and come last, so that a crash leaves no store rather than half of one.
-    for (link, device) in links.iter().enumerate() {
-        let margins = (0..MARGIN_BLOCKS).chain(device.blocks() - MARGIN_BLOCKS..device.blocks());
-        disks.write(link, margins.map(DeviceBlock), &[0; PAGE_BYTES])?;
+    let mut disks = Disks::new(&members.devices)?;
+    for (&member, device) in &members.devices {
+        erase(&mut disks, member, device.blocks())?;
     }
-    disks.flush_all()?;
-    write_first_checkpoint(&members, &mut disks)?;
-    members.mend_labels(&mut disks, true)?;
-    disks.flush_all()
+    let json = serde_json::to_vec(&Manifest::<Catalog>::default()).expect("it is plain data");
+    let mut space = Space::new(&members.geometry);
+    let start = Start { generation: 0, opened: Epoch(0), sequence: Sequence(1) };
+    write_first_checkpoint(
+        &mut members,
+        &mut disks,
+        &mut space,
+        start,
+        Payload::of_manifest(&json),
+    )?;
+    members.write_labels(&mut disks)
+}
+
+pub(super) fn check_shape(geometry: &Geometry) -> Result<(), OpenError> {
+    let (devices, sides) = (Geometry::DEVICES_MAX, Array::<()>::SIDES_MAX);
+    geometry.is_sound().then_some(()).ok_or_else(|| {
+        OpenError::Unsupported(format!(
+            "a store has at least one link, at most {devices} devices and {sides} sides in a \
+             mirror, and under 4 PiB in all"
+        ))
+    })
 }
 
 /// Fails if the device seems to hold anything.
 pub fn ensure_vacant(device: &Arc<dyn Device>) -> Result<(), OpenError> {
     let occupied = |what| Err(OpenError::Occupied { device: device.name().to_owned(), what });
-    let mut disks = Disks::new(std::slice::from_ref(device))?;
-    match read_label(&mut disks, 0, &**device) {
+    match read_label(device) {
         Err(OpenError::NotAStore { .. }) => {}
         Err(error @ OpenError::Device { .. }) => return Err(error),
         _ => return occupied("a Skink store"),
     }
+    let member = MemberId::default();
+    let mut disks = Disks::of(member, device)?;
     let (mut ends, count) = (Vec::new(), device.blocks().min(MARGIN_BLOCKS));
     for first in [0, device.blocks() - count] {
-        for block in disks.read(0, DeviceBlock(first), count as usize) {
-            ends.extend_from_slice(&block.map_err(|errno| disks.error(0, "read", errno))?[..]);
+        for block in disks.read(member, DeviceBlock(first), count as usize) {
+            ends.extend_from_slice(&block.map_err(|errno| disks.error(member, "read", errno))?[..]);
         }
     }
     let known = SIGNATURES
@@ -130,31 +160,58 @@ pub fn ensure_vacant(device: &Arc<dyn Device>) -> Result<(), OpenError> {
     known.map(|(_, _, what)| *what).or(unknown).map_or(Ok(()), occupied)
 }
 
-fn write_first_checkpoint(members: &Members, disks: &mut Disks) -> Result<(), OpenError> {
-    let geometry = &members.geometry;
-    let pair = [SegmentId(0), SegmentId(geometry.segments() - 1)];
-    let json =
-        serde_json::to_vec(&Manifest::<Catalog>::default()).expect("a manifest is plain data");
-    let payload = Payload::of_manifest(&json).next().expect("it fills part of one page");
-    let header =
-        PageHeader { epoch: Epoch(0), position: JournalPosition(0), previous: Crc(0), next: pair };
-    let mut bytes = [0; PAGE_BYTES];
-    let journal_crc = payload.encode(header, members.salt, &mut bytes);
-    for segment in pair {
-        let (link, block) = geometry.locate(geometry.place(segment, 0));
-        disks.write(link, [block], &bytes)?;
+/// Where the counts of a store that has no history begin.
+pub(super) struct Start {
+    pub generation: u64,
+    pub opened: Epoch,
+    pub sequence: Sequence,
+}
+
+/// Writes a journal of `pages` to free segments, and then a root for it.
+pub(super) fn write_first_checkpoint(
+    members: &mut Members,
+    disks: &mut Disks,
+    space: &mut Space,
+    start: Start,
+    pages: impl Iterator<Item = Payload>,
+) -> Result<(), OpenError> {
+    let full =
+        || OpenError::Unsupported("the links have no free segment left to go on in".to_owned());
+    let first_pair = space.open_journal_pair().ok_or_else(full)?;
+    let segment = space.open_after(SegmentId(0), false).ok_or_else(full)?;
+    let replay =
+        Cursor { segment, offset: 0, next: space.open_after(segment, false).ok_or_else(full)? };
+    let (geometry, mut bytes) = (&members.geometry, [0; PAGE_BYTES]);
+    let mut header = PageHeader {
+        epoch: start.opened,
+        position: JournalPosition(0),
+        previous: Crc(0),
+        next: first_pair,
+    };
+    for payload in pages {
+        let (pair, offset) =
+            (header.next, (header.position.0 % u64::from(geometry.segment_blocks)) as u32);
+        if offset + 1 == geometry.segment_blocks {
+            header.next = space.open_journal_pair().ok_or_else(full)?;
+        }
+        header.previous = payload.encode(header, members.salt, &mut bytes);
+        header.position = header.position + 1;
+        for segment in pair {
+            disks.write_at(geometry, geometry.place(segment, offset), &bytes)?;
+        }
     }
+    members.flush_all(disks)?;
     let root = Root {
-        generation: 0,
-        opened: Epoch(0),
+        generation: start.generation,
+        opened: start.opened,
         epoch: Epoch(0),
-        replay_sequence: Sequence(1),
-        replay: Cursor { segment: SegmentId(1), offset: 0, next: SegmentId(2) },
+        replay_sequence: start.sequence,
+        replay,
         closed: true,
         journal_start: JournalPosition(0),
-        journal_end: JournalPosition(1),
-        journal_pair: pair,
-        journal_crc,
+        journal_end: header.position,
+        journal_pair: first_pair,
+        journal_crc: header.previous,
         previous_end: JournalPosition(0),
     };
     members.store_root(disks, &root)

@@ -1,5 +1,6 @@
 //! Blocking transfers over polled devices.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nix::poll::{PollFd, PollFlags};
@@ -8,30 +9,63 @@ use skink_drivers::{Allocator, Arena, Device, DeviceBlock, Errno, Io, Operation,
 use crate::error::OpenError;
 use crate::format::Block;
 use crate::format::geometry::Geometry;
-use crate::numbers::Place;
+use crate::numbers::{MemberId, Place};
+use crate::topology::Array;
 
 /// The most blocks in one call of `read`.
 pub(super) const READ_BLOCKS_MAX: usize = 4 * Io::PAGES_MAX;
 
+/// One block, as one side of its link has it.
+pub(super) struct Copy {
+    pub member: MemberId,
+    pub block: DeviceBlock,
+    pub page: Result<Page, Errno>,
+}
+
+/// One block from every side of its link; none if the link has been removed.
+pub(super) struct Copies(pub Vec<Copy>);
+
+impl Copies {
+    /// Those that could be read.
+    pub fn pages(&self) -> impl Iterator<Item = &Page> {
+        self.0.iter().filter_map(|copy| copy.page.as_ref().ok())
+    }
+
+    pub fn agree(&self) -> bool {
+        let first = self.pages().next();
+        self.0.iter().all(|copy| {
+            copy.page.as_ref().is_ok_and(|page| Some(&**page) == first.map(|page| &**page))
+        })
+    }
+}
+
 pub(super) struct Disks {
-    devices: Vec<Arc<dyn Device>>,
-    queues: Vec<Box<dyn Queue>>,
+    queues: BTreeMap<MemberId, (String, Box<dyn Queue>)>,
     pages: Allocator,
 }
 
 impl Disks {
-    pub fn new(devices: &[Arc<dyn Device>]) -> Result<Self, OpenError> {
-        let arena = Arena::new(3 * READ_BLOCKS_MAX)?;
+    pub fn new(devices: &BTreeMap<MemberId, Arc<dyn Device>>) -> Result<Self, OpenError> {
+        // Both copies of the journal from every side, and a second reading.
+        let arena = Arena::new((2 * Array::<()>::SIDES_MAX + 1) * READ_BLOCKS_MAX)?;
+        let queue = |(&member, device): (&MemberId, &Arc<dyn Device>)| {
+            device.queue(&arena).map(|queue| (member, (device.name().to_owned(), queue)))
+        };
         Ok(Self {
-            devices: devices.to_vec(),
-            queues: devices.iter().map(|device| device.queue(&arena)).collect::<Result<_, _>>()?,
+            queues: devices.iter().map(queue).collect::<Result<_, _>>()?,
             pages: arena.allocator(),
         })
     }
 
+    /// For one device, under the name `member`.
+    pub fn of(member: MemberId, device: &Arc<dyn Device>) -> Result<Self, OpenError> {
+        Self::new(&[(member, device.clone())].into())
+    }
+
     /// Returns the transfers in order of their tags.
-    fn run(&mut self, device: usize, ios: Vec<Io>) -> Vec<Io> {
-        let (queue, count, mut done) = (&mut self.queues[device], ios.len(), Vec::new());
+    fn run(&mut self, device: MemberId, ios: Vec<Io>) -> Vec<Io> {
+        let (_, queue) = self.queues.get_mut(&device).expect("it was given to `new`");
+        let (count, mut done) = (ios.len(), Vec::new());
         ios.into_iter().for_each(|io| queue.submit(io));
         queue.poll(&mut done);
         while done.len() < count {
@@ -46,7 +80,7 @@ impl Disks {
 
     fn read_in_pieces(
         &mut self,
-        device: usize,
+        device: MemberId,
         first: DeviceBlock,
         count: usize,
         piece: usize,
@@ -62,7 +96,7 @@ impl Disks {
     /// Each block, or why it cannot be read. One bad block does not hide its neighbours.
     pub fn read(
         &mut self,
-        device: usize,
+        device: MemberId,
         first: DeviceBlock,
         count: usize,
     ) -> Vec<Result<Page, Errno>> {
@@ -81,29 +115,51 @@ impl Disks {
         blocks
     }
 
-    pub fn read_one(&mut self, device: usize, block: DeviceBlock) -> Result<Page, Errno> {
+    pub fn read_one(&mut self, device: MemberId, block: DeviceBlock) -> Result<Page, Errno> {
         self.read(device, block, 1).remove(0)
     }
 
     /// Like `read`, within one segment.
-    pub fn read_at(
+    pub fn read_at(&mut self, geometry: &Geometry, place: Place, count: usize) -> Vec<Copies> {
+        let mut blocks: Vec<Copies> = (0..count).map(|_| Copies(Vec::new())).collect();
+        let Some(link) = geometry.link_of(geometry.segment_of(place)) else { return blocks };
+        let pieces =
+            geometry.striping(link).pieces(place.0 - geometry.place(link.first, 0).0, count);
+        for first in pieces.clone().take(link.columns.0.len()) {
+            let column = pieces.clone().filter(|piece| piece.column == first.column);
+            let ours: Vec<usize> = column.flat_map(|piece| piece.blocks).collect();
+            for member in link.trusted(first.column) {
+                let pages = self.read(member, first.block, ours.len());
+                for ((page, &at), block) in pages.into_iter().zip(&ours).zip(first.block.0..) {
+                    blocks[at].0.push(Copy { member, block: DeviceBlock(block), page });
+                }
+            }
+        }
+        blocks
+    }
+
+    /// Writes a block to every side of its link.
+    pub fn write_at(
         &mut self,
         geometry: &Geometry,
         place: Place,
-        count: usize,
-    ) -> Vec<Result<Page, Errno>> {
-        let (link, block) = geometry.locate(place);
-        self.read(link, block, count)
+        bytes: &Block,
+    ) -> Result<(), OpenError> {
+        let link = geometry.link_at(place);
+        let mut pieces =
+            geometry.striping(link).pieces(place.0 - geometry.place(link.first, 0).0, 1);
+        let piece = pieces.next().expect("a block is one piece");
+        link.trusted(piece.column).try_for_each(|member| self.write(member, [piece.block], bytes))
     }
 
-    pub fn error(&self, device: usize, action: &'static str, errno: Errno) -> OpenError {
-        OpenError::Device { device: self.devices[device].name().to_owned(), action, errno }
+    pub fn error(&self, device: MemberId, action: &'static str, errno: Errno) -> OpenError {
+        OpenError::Device { device: self.queues[&device].0.clone(), action, errno }
     }
 
     /// Writes the same bytes to each of `blocks`.
     pub fn write(
         &mut self,
-        device: usize,
+        device: MemberId,
         blocks: impl IntoIterator<Item = DeviceBlock>,
         bytes: &Block,
     ) -> Result<(), OpenError> {
@@ -115,12 +171,8 @@ impl Disks {
         result.map_err(|errno| self.error(device, "write", errno))
     }
 
-    pub fn flush_all(&mut self) -> Result<(), OpenError> {
-        (0..self.devices.len()).try_for_each(|device| {
-            let flush = Io::new(Operation::Flush, DeviceBlock(0), Vec::new(), 0);
-            self.run(device, vec![flush])[0]
-                .result
-                .map_err(|errno| self.error(device, "flush", errno))
-        })
+    pub fn flush(&mut self, device: MemberId) -> Result<(), OpenError> {
+        let flush = Io::new(Operation::Flush, DeviceBlock(0), Vec::new(), 0);
+        self.run(device, vec![flush])[0].result.map_err(|errno| self.error(device, "flush", errno))
     }
 }

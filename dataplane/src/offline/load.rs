@@ -2,20 +2,20 @@
 
 use std::collections::VecDeque;
 
-use skink_drivers::{Crc, Errno, Page};
+use skink_drivers::{Crc, Page};
 
 use super::disks::{Disks, READ_BLOCKS_MAX};
-use super::members::Members;
 use crate::error::OpenError;
 use crate::format::journal::{Delta, Manifest, PageKind, PageView, Pair};
 use crate::format::root::Root;
+use crate::members::Members;
 use crate::numbers::JournalPosition;
 
 pub(super) struct Loaded {
     pub manifest: Manifest,
     /// The journal's segments, up to those of the page after its last.
     pub pairs: VecDeque<Pair>,
-    /// Pages that have only one good copy.
+    /// Pages that have a bad copy.
     pub degraded: u64,
 }
 
@@ -28,7 +28,7 @@ pub(super) fn load(
 ) -> Result<Loaded, OpenError> {
     let geometry = &members.geometry;
     let damaged = |position: JournalPosition| {
-        OpenError::Damaged(format!("both copies of journal page {position} are bad"))
+        OpenError::Damaged(format!("every copy of journal page {position} is bad"))
     };
     let (mut pairs, mut degraded) = (VecDeque::from([root.journal_pair]), 0);
     let (mut position, mut last_crc, mut json) = (root.journal_start, None::<Crc>, Vec::new());
@@ -40,18 +40,18 @@ pub(super) fn load(
         let pair = *pairs.back().expect("never empty");
         let [first, second] =
             pair.map(|segment| disks.read_at(geometry, geometry.place(segment, offset), count));
-        for copies in first.iter().zip(&second) {
-            let [first, second] = [copies.0, copies.1].map(|copy| view(members, copy, position));
-            degraded += u64::from(
-                first.as_ref().map(|page| page.crc) != second.as_ref().map(|page| page.crc),
-            );
+        for (first, second) in first.iter().zip(&second) {
+            let copies = first.pages().chain(second.pages());
+            let intact: Vec<_> = copies.filter_map(|copy| view(members, copy, position)).collect();
+            let alike = intact.iter().filter(|page| page.crc == intact[0].crc).count();
+            degraded += u64::from(alike < first.0.len() + second.0.len());
             // A lost write leaves what an earlier opening put here and never checkpointed.
-            let page = first.into_iter().chain(second).max_by_key(|page| page.header.epoch);
+            let page = intact.into_iter().max_by_key(|page| page.header.epoch);
             let page = page.filter(|page| last_crc.is_none_or(|crc| crc == page.header.previous));
             let page = page.ok_or_else(|| damaged(position))?;
             match page.kind {
                 PageKind::Runs => page
-                    .for_each_delta(geometry.places(), &mut apply)
+                    .for_each_delta(geometry.places_end(), &mut apply)
                     .ok_or_else(|| damaged(position))?,
                 PageKind::ManifestStart => json = page.payload.to_vec(),
                 PageKind::ManifestRest => json.extend_from_slice(page.payload),
@@ -73,11 +73,7 @@ pub(super) fn load(
     Ok(Loaded { manifest, pairs, degraded })
 }
 
-fn view<'a>(
-    members: &Members,
-    copy: &'a Result<Page, Errno>,
-    position: JournalPosition,
-) -> Option<PageView<'a>> {
-    let page = PageView::decode(members.salt, &members.geometry, copy.as_ref().ok()?)?;
+fn view<'a>(members: &Members, copy: &'a Page, position: JournalPosition) -> Option<PageView<'a>> {
+    let page = PageView::decode(members.salt, &members.geometry, copy)?;
     (page.header.position == position).then_some(page)
 }

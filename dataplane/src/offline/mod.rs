@@ -1,10 +1,16 @@
-//! What happens before the cores run, one blocking step at a time: making, opening and checking.
+//! What happens outside the cores, one blocking step at a time: making, opening, checking and
+//! salvaging a store, and labelling a device that is to join one.
 
 pub(crate) mod check;
 pub(crate) mod create;
 mod disks;
+pub(crate) mod enlist;
+mod gather;
 mod load;
-pub(crate) mod members;
+mod margins;
 pub(crate) mod open;
 mod rebuild;
+pub(crate) mod recognise;
 mod replay;
+pub(crate) mod salvage;
+mod survey;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use skink_drivers::Arena;
+use skink_drivers::{Arena, Crc};
 
 use super::disks::Disks;
-use super::members::{Devices, Members};
 use super::rebuild::rebuild;
+use super::recognise::{Devices, Recognised};
 use crate::chain::Chain;
 use crate::context::Context;
 use crate::core::Core;
@@ -14,8 +14,9 @@ use crate::error::OpenError;
 use crate::format::root::Root;
 use crate::log::Log;
 use crate::mail::{LOG_CORE, Mail};
-use crate::numbers::{CoreId, Tick};
-use crate::settings::Settings;
+use crate::members::Members;
+use crate::numbers::{CoreId, Place, Tick};
+use crate::settings::{Cleaning, Safeguard, Settings};
 use crate::shard::Shard;
 use crate::store::Store;
 
@@ -24,7 +25,8 @@ const SLACK_PAGES_PER_CORE: usize = 256;
 
 /// Recovers the store on `devices`, given in any order, and returns its cores, ready to be polled.
 ///
-/// If a device fails a write or a flush, the store opens read-only.
+/// A side of a mirror that is missing or fails turns stale. If any other device fails a write or a
+/// flush, the store opens read-only. Devices that are no longer part of the store are ignored.
 pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenError> {
     if !(1..=Settings::CORES_MAX).contains(&settings.cores) || settings.stripe_shift > 15 {
         return Err(OpenError::Unsupported(format!(
@@ -32,18 +34,31 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
             Settings::CORES_MAX
         )));
     }
-    let members = Members::recognise(devices)?;
-    let mut disks = Disks::new(&members.devices)?;
+    let mut recognised = Recognised::whole(devices)?;
+    let saves_power =
+        recognised.members.geometry.meta.is_some() && settings.cleaner == Cleaning::MoveToTail;
+    if settings.power_saving && !saves_power {
+        let need = "power saving needs a metadata device and the move-to-tail cleaner, since \
+                    checkpoints and compaction write to the body; turn it off";
+        return Err(OpenError::Unsupported(need.to_owned()));
+    }
+    let mut disks = Disks::new(&recognised.members.devices)?;
     // What a killed process left in a device's cache must be durable before anything rests on it.
-    let flushed = disks.flush_all();
-    let found = members.newest_root(&mut disks)?;
+    let flushed = recognised.members.flush_all(&mut disks);
+    let found = recognised.members.newest_root(&mut disks)?;
+    recognised.heed(settings.witness, found.opened)?;
+    let Recognised { mut members, stale, .. } = recognised;
     let root = Root { generation: found.generation + 1, opened: found.opened + 1, ..found };
     let mut rebuilt = rebuild(&members, &mut disks, root, &settings)?;
-    // The epoch is claimed before any page bears it, so that no two openings share one.
-    let claimed = flushed
-        .and_then(|()| members.mend_labels(&mut disks, true))
-        .and_then(|_| members.store_root(&mut disks, &root));
+    if settings.omits(Safeguard::MendAfterCrash) {
+        rebuilt.lopsided.clear();
+    }
+    let claimed = flushed.and_then(|()| claim(&mut members, &mut disks, &root, &rebuilt.lopsided));
     drop(disks);
+    // So that they will not pass for current even alone.
+    for (member, device) in stale.into_iter().filter(|_| claimed.is_ok()) {
+        let _ = members.write_label(&mut Disks::of(member, &device)?, member, device.blocks());
+    }
     if rebuilt.lost_records > 0 {
         tracing::warn!(
             "{} flushed records are lost; the blocks that they wrote have older contents, or none",
@@ -55,10 +70,10 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     manifest.lifetime.unsafe_shutdowns += u64::from(!found.closed);
     let (catalog, lifetime) = (manifest.catalog.clone(), manifest.lifetime);
 
-    let arena = arena(&settings)?;
+    let (arena, members) = (arena(&settings, &members)?, Arc::new(members));
     let mail = Mail::connect(settings.cores, settings.ring_messages);
     let store = Arc::new(Store::new(
-        members,
+        (members.clone(), root.opened),
         settings,
         arena,
         catalog.clone(),
@@ -70,10 +85,23 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     }
     let mut recovered = Some(rebuilt.recovered);
     let core = |(index, (mail, map))| {
-        let (core, chain, pages) =
-            (CoreId(index), Chain::new(&store.members, &store.arena)?, store.arena.allocator());
-        let mut cx =
-            Context { core, store: store.clone(), mail, chain, pages, now: Tick::default() };
+        let queues = members
+            .devices
+            .iter()
+            .map(|(&member, device)| Ok((member, device.queue(&store.arena)?)));
+        let queues = queues.collect::<Result<_, OpenError>>()?;
+        let (core, chain) =
+            (CoreId(index), Chain::new(&members, queues, store.settings.power_saving));
+        let (members, pages) = (members.clone(), store.arena.allocator());
+        let mut cx = Context {
+            core,
+            store: store.clone(),
+            members,
+            mail,
+            chain,
+            pages,
+            now: Tick::default(),
+        };
         let shard = Shard::new(&mut cx, catalog.clone(), map);
         let log =
             recovered.take_if(|_| core == LOG_CORE).map(|recovered| Log::new(&mut cx, recovered));
@@ -82,9 +110,41 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     mail.into_iter().zip(rebuilt.maps).enumerate().map(core).collect()
 }
 
+/// Makes the mirrors agree, records which sides are stale, and claims the epoch before any page
+/// bears it, so that no two openings share one.
+fn claim(
+    members: &mut Members,
+    disks: &mut Disks,
+    root: &Root,
+    lopsided: &[(Place, Crc)],
+) -> Result<(), OpenError> {
+    let geometry = members.geometry.clone();
+    for &(place, crc) in lopsided {
+        let copies = disks.read_at(&geometry, place, 1).remove(0);
+        // If the good copy has just gone bad, the block's reads will fail or find it.
+        let Some(good) = copies.pages().find(|page| Crc::of(&page[..]) == crc) else { continue };
+        for bad in
+            copies.0.iter().filter(|copy| !copy.page.as_ref().is_ok_and(|page| **page == **good))
+        {
+            members.on(bad.member, |_| disks.write(bad.member, [bad.block], good))?;
+        }
+    }
+    if !lopsided.is_empty() {
+        members.flush_all(disks)?;
+    }
+    members.store_root(disks, root)?;
+    members.write_labels(disks)?;
+    let generation = members.geometry.generation;
+    members.stamp_links(disks, root)?;
+    if members.geometry.generation == generation { Ok(()) } else { members.write_labels(disks) }
+}
+
 /// Room for every budget at once, so that taking a page never fails.
-fn arena(settings: &Settings) -> Result<Arena, OpenError> {
-    let per_core = settings.cache_pages_per_core() + settings.port_pages + SLACK_PAGES_PER_CORE;
+fn arena(settings: &Settings, members: &Members) -> Result<Arena, OpenError> {
+    // Twice, for the writes still in flight to a cache device that has been replaced.
+    let flash = members.geometry.cache.map_or(0, |_| 2 * crate::shard::flash::PAGES_MAX);
+    let per_core =
+        settings.cache_pages_per_core() + flash + settings.port_pages + SLACK_PAGES_PER_CORE;
     let pages = settings.cores * per_core + crate::log::PAGES_MAX + crate::outside::PAGES_MAX;
     let arena = Arena::new(pages).map_err(|error| {
         let mebibytes = pages / 256;

@@ -5,20 +5,24 @@
 //! | A header is missing | Damage: refuse to open | A torn tail: stop before it |
 //! | A header cannot be read | Damage: refuse to open | It may say so itself: refuse to open |
 //! | A data block is bad | Rot: keep the record; that block's reads fail | A torn tail: stop before it |
+//!
+//! On a mirror, a block is missing, unreadable or bad only if no side has a good copy.
 
 use skink_drivers::Crc;
 
-use super::disks::{Disks, READ_BLOCKS_MAX};
-use super::members::Members;
+use super::disks::{Copies, Disks, READ_BLOCKS_MAX};
 use crate::error::OpenError;
 use crate::format::record::{self, Cursor, Entry, Header};
 use crate::format::root::Root;
+use crate::members::Members;
 use crate::numbers::{Place, SegmentId, Sequence};
 
 pub(super) struct Record {
     pub header: Header,
     pub entries: Vec<Entry>,
     data_intact: bool,
+    /// Its blocks that one side of a mirror lacks, each with the checksum of the good copy.
+    pub lopsided: Vec<(Place, Crc)>,
 }
 
 pub(super) struct Replay {
@@ -122,7 +126,7 @@ impl Scanner<'_> {
     }
 
     fn scan_segment(&mut self, segment: SegmentId, from: u32) {
-        let (salt, geometry) = (self.members.salt, &self.members.geometry);
+        let geometry = &self.members.geometry;
         self.segments.push(segment);
         // The checksums still to come in the record being read, last first.
         let mut expected: Vec<Crc> = Vec::new();
@@ -130,41 +134,65 @@ impl Scanner<'_> {
         for offset in (from..geometry.segment_blocks).step_by(READ_BLOCKS_MAX) {
             let first = geometry.place(segment, offset);
             let count = READ_BLOCKS_MAX.min((geometry.segment_blocks - offset) as usize);
-            for (block, place) in
-                self.disks.read_at(geometry, first, count).into_iter().zip((first.0..).map(Place))
-            {
-                // Where something is due, a bad transfer must not pass for the end of the log.
-                let mut again = || self.disks.read_at(geometry, place, 1).remove(0).ok();
+            let blocks = self.disks.read_at(geometry, first, count);
+            for (copies, place) in blocks.into_iter().zip((first.0..).map(Place)) {
                 if let Some(crc) = expected.pop() {
-                    // An unreadable block is no sign of tearing; its reads will fail.
-                    let differs = |page: skink_drivers::Page| Crc::of(&page[..]) != crc;
-                    if block.is_ok_and(differs) && again().is_some_and(differs) {
-                        self.records.last_mut().expect("it set `expected`").data_intact = false;
-                    }
+                    self.examine_data(place, &copies, crc);
                     continue;
                 }
-                let mut entries = Vec::new();
-                let mut decode = |page: skink_drivers::Page| {
-                    Header::decode(salt, geometry, place, &page, &mut entries)
-                };
-                let mut header = block.ok().and_then(&mut decode);
-                if header.is_none() && place == due {
-                    let page = again();
-                    self.unreadable.extend(page.is_none().then_some(self.records.len()));
-                    header = page.and_then(&mut decode);
+                let mut record = self.record_in(place, &copies);
+                // Where something is due, a bad transfer must not pass for the end of the log.
+                if record.is_none() && place == due {
+                    let copies = self.read_again(place);
+                    let unreadable = copies.pages().count() == 0;
+                    self.unreadable.extend(unreadable.then_some(self.records.len()));
+                    record = self.record_in(place, &copies);
                 }
-                let least = self
-                    .records
-                    .last()
-                    .map_or(self.root.replay_sequence, |last| last.header.sequence + 1);
-                if let Some(header) = header
-                    .filter(|header| header.epoch == self.root.epoch && header.sequence >= least)
-                {
-                    expected.extend(entries.iter().rev().filter_map(Entry::crc));
+                if let Some(record) = record {
+                    expected.extend(record.entries.iter().rev().filter_map(Entry::crc));
                     due = place + 1 + expected.len() as u64;
-                    self.records.push(Record { header, entries, data_intact: true });
+                    self.records.push(record);
                 }
             }
+        }
+    }
+
+    fn read_again(&mut self, place: Place) -> Copies {
+        self.disks.read_at(&self.members.geometry, place, 1).remove(0)
+    }
+
+    /// The record that starts here, if one does that may come next.
+    fn record_in(&self, place: Place, copies: &Copies) -> Option<Record> {
+        let (salt, geometry) = (self.members.salt, &self.members.geometry);
+        let least =
+            self.records.last().map_or(self.root.replay_sequence, |last| last.header.sequence + 1);
+        copies.pages().find_map(|page| {
+            let mut entries = Vec::new();
+            let header = Header::decode(salt, geometry, place, page, &mut entries)
+                .filter(|it| it.epoch == self.root.epoch && it.sequence >= least && !it.in_body)?;
+            let lopsided = (!copies.agree()).then(|| (place, Crc::of(&page[..])));
+            Some(Record {
+                header,
+                entries,
+                data_intact: true,
+                lopsided: lopsided.into_iter().collect(),
+            })
+        })
+    }
+
+    fn examine_data(&mut self, place: Place, copies: &Copies, crc: Crc) {
+        let good =
+            |copies: &Copies| copies.pages().filter(|page| Crc::of(&page[..]) == crc).count();
+        if good(copies) == copies.0.len() {
+            return;
+        }
+        let again = self.read_again(place);
+        let record = self.records.last_mut().expect("its header came first");
+        if good(copies) + good(&again) > 0 {
+            record.lopsided.push((place, crc));
+        } else if [copies, &again].iter().all(|copies| copies.pages().count() > 0) {
+            // An unreadable block is no sign of tearing; its reads will fail.
+            record.data_intact = false;
         }
     }
 }

@@ -8,19 +8,27 @@ use std::collections::VecDeque;
 use skink_drivers::Page;
 use skink_drivers::hints::{self, prefetch};
 
-use crate::numbers::{Key, Lba, VolumeId};
+use crate::numbers::{Key, Lba, LinkId, VolumeId};
 
 /// Tells one write of a block from the next.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 struct Tag {
-    lba: Lba,
+    /// Above the address, the low bits of the link that holds the block.
+    lba_and_link: u64,
     volume: VolumeId,
     stamp: u32,
 }
 
+const LBA_BITS: u32 = Lba::END.0.ilog2();
+
+fn link_bits(link: LinkId) -> u64 {
+    u64::from(link.0) << LBA_BITS
+}
+
 impl Tag {
+    #[inline]
     fn key(self) -> Key {
-        Key { volume: self.volume, lba: self.lba }
+        Key { volume: self.volume, lba: Lba(self.lba_and_link % Lba::END.0) }
     }
 }
 
@@ -58,9 +66,7 @@ impl TailCache {
 
     #[inline]
     fn home(&self, key: Key) -> usize {
-        let hash = (key.lba.0 ^ u64::from(key.volume.0).rotate_right(24))
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize
+        key.hash_below(self.buckets.len())
     }
 
     #[inline]
@@ -88,15 +94,27 @@ impl TailCache {
         self.buckets[self.find(key)].0.as_ref().map(|(_, page)| page)
     }
 
+    /// The block, and whether it lies on `link`.
+    #[inline]
+    pub fn get_on(&self, key: Key, link: LinkId) -> Option<(&Page, bool)> {
+        let (tag, page) = self.buckets[self.find(key)].0.as_ref()?;
+        Some((page, tag.lba_and_link == key.lba.0 | link_bits(link)))
+    }
+
+    pub fn moved(&mut self, key: Key, link: LinkId) {
+        let at = self.find(key);
+        if let Some((tag, _)) = &mut self.buckets[at].0 {
+            tag.lba_and_link = key.lba.0 | link_bits(link);
+        }
+    }
+
     pub fn remove(&mut self, key: Key) {
         self.vacate(self.find(key));
     }
 
     /// Empties a bucket, and closes the gap so that no later entry is cut off from its home.
-    fn vacate(&mut self, mut gap: usize) {
-        if self.buckets[gap].0.take().is_none() {
-            return;
-        }
+    fn vacate(&mut self, mut gap: usize) -> Option<Page> {
+        let (_, page) = self.buckets[gap].0.take()?;
         self.len -= 1;
         let mut at = self.after(gap);
         while let Some((tag, _)) = &self.buckets[at].0 {
@@ -108,13 +126,27 @@ impl TailCache {
             }
             at = self.after(at);
         }
+        Some(page)
     }
 
+    /// Calls `evicted` with each block that has to make room.
     #[inline]
-    pub fn insert(&mut self, key: Key, page: Page) {
+    pub fn insert(
+        &mut self,
+        key: Key,
+        link: LinkId,
+        page: Page,
+        mut evicted: impl FnMut(Key, Page),
+    ) {
         self.stamp = self.stamp.wrapping_add(1);
-        let (tag, at) =
-            (Tag { lba: key.lba, volume: key.volume, stamp: self.stamp }, self.find(key));
+        let (tag, at) = (
+            Tag {
+                lba_and_link: key.lba.0 | link_bits(link),
+                volume: key.volume,
+                stamp: self.stamp,
+            },
+            self.find(key),
+        );
         self.len += usize::from(self.buckets[at].0.replace((tag, page)).is_none());
         self.order.push_back(tag);
         while (self.len > self.capacity || self.order.len() > 4 * self.capacity)
@@ -122,8 +154,10 @@ impl TailCache {
         {
             self.order.get(8).inspect(|soon| self.prefetch(soon.key()));
             let at = self.find(oldest.key());
-            if self.buckets[at].0.as_ref().is_some_and(|(tag, _)| *tag == oldest) {
-                self.vacate(at);
+            if self.buckets[at].0.as_ref().is_some_and(|(tag, _)| tag.stamp == oldest.stamp)
+                && let Some(page) = self.vacate(at)
+            {
+                evicted(oldest.key(), page);
             }
         }
     }
@@ -150,7 +184,7 @@ mod tests {
                 } else {
                     let mut page = pages.take();
                     page.bytes_mut()[..8].copy_from_slice(&usize::to_le_bytes(step));
-                    cache.insert(key, page);
+                    cache.insert(key, LinkId(step as u32), page, |_, _| {});
                     newest.insert(key, step);
                 }
                 assert!(cache.len() <= capacity);

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use skink_drivers::Crc;
+
 use super::index::Index;
 use crate::numbers::{Extent, Key, Lba, Place, Slot, VolumeId};
 use crate::store::Stripes;
@@ -29,8 +31,10 @@ impl Map {
     }
 
     /// Follows the cleaner's copy, unless a write or a discard got there first.
-    pub fn relocate(&mut self, key: Key, from: Place, to: Place) -> Option<Slot> {
-        let slot = Slot { place: to, ..self.get(key).filter(|slot| slot.place == from)? };
+    /// With `crc`, the copy must have the right contents too.
+    pub fn relocate(&mut self, key: Key, from: Place, to: Place, crc: Option<Crc>) -> Option<Slot> {
+        let copied = |slot: &Slot| slot.place == from && crc.is_none_or(|crc| crc == slot.crc);
+        let slot = Slot { place: to, ..self.get(key).filter(copied)? };
         self.set(key, slot);
         Some(slot)
     }

@@ -3,7 +3,9 @@
 //! The index changes only on the log's orders, and the shard reports each change back, in order.
 //! The log keeps the journal and the count of live blocks from those reports.
 
+mod blocks;
 mod cache;
+pub(crate) mod flash;
 pub(crate) mod index;
 pub(crate) mod map;
 mod reads;
@@ -12,41 +14,39 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use cache::TailCache;
+use blocks::Blocks;
 use map::Map;
 use reads::Reads;
 use skink_drivers::Page;
 
 use crate::catalog::Catalog;
-use crate::chain::Done;
+use crate::chain::{Done, Owner};
 use crate::context::Context;
-use crate::mail::{Message, Order, Read, Sweep, ToLog};
+use crate::mail::{Message, Order, Read, Seeker, Sweep, ToLog};
 use crate::numbers::{Extent, Key, Place, Slot};
 
 pub(crate) struct Shard {
     catalog: Arc<Catalog>,
-    map: Map,
-    cache: TailCache,
+    blocks: Blocks,
     reads: Reads,
     /// A long discard in progress. Later orders wait behind it; direct reads do not.
     clearing: Option<Extent>,
     waiting: VecDeque<Order>,
     /// Blocks that the catalog has cut off. Nothing can reach them, so nothing waits.
     trimming: Option<Extent>,
-    searching: Option<(Key, Range<Place>)>,
+    searching: VecDeque<(Seeker, Key, Range<Place>)>,
 }
 
 impl Shard {
     pub fn new(cx: &mut Context, catalog: Arc<Catalog>, map: Map) -> Self {
         Self {
             catalog,
-            map,
-            cache: TailCache::new(cx.store.settings.cache_pages_per_core()),
+            blocks: Blocks::new(cx, map),
             reads: Reads::new(cx),
             clearing: None,
             waiting: VecDeque::new(),
             trimming: None,
-            searching: None,
+            searching: VecDeque::new(),
         }
     }
 
@@ -55,23 +55,23 @@ impl Shard {
     pub fn anticipate<'a>(&self, messages: impl Iterator<Item = &'a Message> + Clone) {
         for message in messages.clone() {
             match message {
-                Message::Read(read) => self.cache.prefetch(read.extent.first()),
+                Message::Read(read) => self.blocks.ram.prefetch(read.extent.first()),
                 Message::Order(Order::Put { key, .. }) => {
-                    self.cache.prefetch(*key);
-                    self.map.prefetch(*key);
+                    self.blocks.ram.prefetch(*key);
+                    self.blocks.map.prefetch(*key);
                 }
-                Message::Order(Order::Move { key, .. }) => self.map.prefetch(*key),
+                Message::Order(Order::Move { key, .. }) => self.blocks.map.prefetch(*key),
                 _ => {}
             }
         }
         for message in messages {
             match message {
-                Message::Read(read) => match self.cache.get(read.extent.first()) {
+                Message::Read(read) => match self.blocks.ram.get(read.extent.first()) {
                     Some(page) => page.prefetch(),
-                    None => self.map.prefetch(read.extent.first()),
+                    None => self.blocks.map.prefetch(read.extent.first()),
                 },
                 Message::Order(Order::Put { key, .. }) => {
-                    _ = self.cache.get(*key).map(Page::prefetch_count)
+                    _ = self.blocks.ram.get(*key).map(Page::prefetch_count)
                 }
                 _ => {}
             }
@@ -81,13 +81,17 @@ impl Shard {
     #[inline]
     pub fn read(&mut self, cx: &mut Context, read: Read) {
         match self.catalog.check(read.extent) {
-            Ok(volume) => self.reads.start(cx, &self.map, &self.cache, read, volume.share),
+            Ok(volume) => self.reads.start(cx, &self.blocks, read, volume.share),
             Err(error) => reads::refuse(cx, read, error),
         }
     }
 
-    pub fn finish_read(&mut self, cx: &mut Context, done: Done) {
-        self.reads.finish(cx, done);
+    #[inline]
+    pub fn complete(&mut self, cx: &mut Context, done: Done) {
+        match done.owner {
+            Owner::Flash => self.blocks.finish_flash_write(cx, done),
+            _ => self.reads.finish(cx, &mut self.blocks, done),
+        }
     }
 
     #[inline]
@@ -102,23 +106,26 @@ impl Shard {
     fn obey(&mut self, cx: &mut Context, order: Order) {
         match order {
             Order::Put { key, slot, page } => {
-                let old = self.map.set(key, slot).map(|old| old.place);
-                self.cache.insert(key, page);
+                let old = self.blocks.put(cx, key, slot, page).map(|old| old.place);
                 cx.mail.tell_log(ToLog::Changed { key, slot, old });
             }
-            Order::Move { key, from, to } => match self.map.relocate(key, from, to) {
-                Some(slot) => cx.mail.tell_log(ToLog::Changed { key, slot, old: Some(from) }),
-                None => cx.mail.tell_log(ToLog::Released(to, None)),
-            },
+            Order::Move { key, from, to, crc } => {
+                match self.blocks.relocate(cx, key, (from, to), crc) {
+                    Some(slot) => cx.mail.tell_log(ToLog::Changed { key, slot, old: Some(from) }),
+                    None => cx.mail.tell_log(ToLog::Released(to, None)),
+                }
+            }
             Order::Clear(extent) => self.clearing = self.clear_slice(cx, extent),
             Order::Read(read) => self.read(cx, read),
-            Order::Mark(sequence) => {
-                cx.store.cached_blocks[cx.core.0].set(self.cache.len() as u64);
-                cx.mail.tell_log(ToLog::Marked(sequence));
+            Order::Mark(stream, sequence) => {
+                self.blocks.publish_sizes(cx);
+                cx.mail.tell_log(ToLog::Marked(stream, sequence));
             }
             Order::Fence => self.reads.fence(cx),
             Order::Sweep(sweep) => self.sweep(cx, sweep),
-            Order::Search(places) => self.searching = Some((Key::default(), places)),
+            Order::Search(seeker, places) => {
+                self.searching.push_back((seeker, Key::default(), places))
+            }
             Order::Adopt(catalog, cut_off) => {
                 self.catalog = catalog;
                 self.trim(cx, cut_off);
@@ -128,7 +135,8 @@ impl Shard {
 
     /// Takes each long job one slice further. Returns whether any is unfinished.
     pub fn poll(&mut self, cx: &mut Context) -> bool {
-        let busy = self.clearing.is_some() || self.trimming.is_some() || self.searching.is_some();
+        self.blocks.follow_cache_device(cx);
+        let busy = self.clearing.is_some() || self.trimming.is_some() || !self.searching.is_empty();
         if !busy || cx.mail.log_backlog() > cx.store.settings.slice_entries {
             return busy;
         }
@@ -140,8 +148,8 @@ impl Shard {
         }
         if self.trimming.is_some() {
             self.trim(cx, self.trimming);
-        } else if let Some((from, places)) = self.searching.take() {
-            self.search_slice(cx, from, places);
+        } else if let Some((seeker, from, places)) = self.searching.pop_front() {
+            self.search_slice(cx, seeker, from, places);
         }
         true
     }
@@ -150,8 +158,7 @@ impl Shard {
     fn clear_slice(&mut self, cx: &mut Context, mut extent: Extent) -> Option<Extent> {
         let mut removed = 0;
         while removed < cx.store.settings.slice_entries {
-            let cleared = self.map.clear_stripe(cx.store.stripes(), extent, |lba, slot| {
-                self.cache.remove(Key { volume: extent.volume, lba });
+            let cleared = self.blocks.clear_stripe(cx, extent, |cx, slot| {
                 cx.mail.tell_log(ToLog::Released(slot.place, Some(extent.volume)));
                 removed += 1;
             })?;
@@ -164,14 +171,14 @@ impl Shard {
     fn trim(&mut self, cx: &mut Context, cut_off: Option<Extent>) {
         self.trimming = cut_off.and_then(|extent| self.clear_slice(cx, extent));
         if self.trimming.is_none() {
-            cx.store.cached_blocks[cx.core.0].set(self.cache.len() as u64);
+            self.blocks.publish_sizes(cx);
             cx.mail.tell_log(ToLog::Adopted);
         }
     }
 
     /// Calls `visit` with a slice of entries, and returns the key after them.
     fn slice(&self, entries: usize, from: Key, visit: impl FnMut((Key, Slot))) -> Option<Key> {
-        let mut rest = self.map.iter_from(from);
+        let mut rest = self.blocks.map.iter_from(from);
         rest.by_ref().take(entries).for_each(visit);
         rest.next().map(|(key, _)| key)
     }
@@ -184,15 +191,15 @@ impl Shard {
         cx.mail.tell_log(ToLog::Swept(sweep));
     }
 
-    fn search_slice(&mut self, cx: &mut Context, from: Key, places: Range<Place>) {
+    fn search_slice(&mut self, cx: &mut Context, seeker: Seeker, from: Key, places: Range<Place>) {
         let next = self.slice(cx.store.settings.slice_entries, from, |(key, slot)| {
             if places.contains(&slot.place) {
-                cx.mail.tell_log(ToLog::Found(key, slot));
+                cx.mail.tell_log(ToLog::Found(seeker, key, slot));
             }
         });
         match next {
-            Some(next) => self.searching = Some((next, places)),
-            None => cx.mail.tell_log(ToLog::Searched),
+            Some(next) => self.searching.push_back((seeker, next, places)),
+            None => cx.mail.tell_log(ToLog::Searched(seeker)),
         }
     }
 }

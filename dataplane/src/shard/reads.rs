@@ -1,42 +1,56 @@
-//! Serves reads from the cache or the devices, and checks every block that a device returns.
+//! Serves reads from the caches or the chain, and checks every block that a device returns.
 
-use skink_drivers::{Crc, Operation, Page};
+use skink_drivers::{Crc, DeviceBlock, Io, Operation, Page};
 use slab::Slab;
 
-use super::cache::TailCache;
-use super::map::Map;
+use super::blocks::Blocks;
+use super::flash::Cached;
 use crate::catalog::Share;
-use crate::chain::{Done, Owner};
+use crate::chain::{Done, Owner, Sides};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::fair::Fair;
 use crate::mail::{Message, Read, Reader, ToLog, ToPort};
-use crate::numbers::{BLOCK_BYTES, CoreId, Key, Lba, Place};
+use crate::numbers::{BLOCK_BYTES, CoreId, Key, Lba, LinkId, MemberId, Slot};
 
-/// Blocks that are consecutive both in their volume and on the device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    Cache(MemberId),
+    Link(LinkId),
+}
+
+/// Blocks that are consecutive both in their volume and in their source.
 struct Run {
     reader: Reader,
     share: Share,
     first: Key,
-    place: Place,
-    crcs: Vec<Crc>,
-    /// A bad transfer gets one more try before the medium is blamed.
-    retried: bool,
+    source: Source,
+    /// The first block on the cache device, or the first place.
+    start: u64,
+    slots: Vec<Slot>,
+    /// How often the link has failed to return it. Each side gets two tries.
+    failures: usize,
+    /// The most sides that the link has had meanwhile.
+    sides: usize,
     fenced: bool,
 }
 
-/// What a link is given at once. The rest waits here, where it can be served fairly.
+/// What a source is given at once. The rest waits here, where it can be served fairly.
 struct Window {
+    source: Source,
     /// In transfers of up to `SMALL_BLOCKS`; the last one in may overdraw it.
-    room: isize,
+    taken: usize,
+    size: usize,
+    /// The generation of the geometry that `size` is for.
+    sized_for: u64,
     waiting: Fair<usize>,
 }
 
 const SMALL_BLOCKS: usize = 8;
 
 impl Run {
-    fn weight(&self) -> isize {
-        self.crcs.len().div_ceil(SMALL_BLOCKS) as isize
+    fn weight(&self) -> usize {
+        self.slots.len().div_ceil(SMALL_BLOCKS)
     }
 }
 
@@ -44,8 +58,38 @@ pub(super) struct Reads {
     windows: Vec<Window>,
     zeros: Page,
     runs: Slab<Run>,
-    spare: Vec<Vec<Crc>>,
+    spare: Vec<Vec<Slot>>,
     fenced: usize,
+}
+
+/// The small transfers that keep all of a source's devices busy.
+#[cold]
+fn window_size(cx: &Context, source: Source) -> usize {
+    let depth = |member| cx.members.devices.get(&member).map_or(1, |device| device.depth());
+    let sides = if cx.store.settings.power_saving { 1 } else { usize::MAX };
+    match source {
+        Source::Cache(member) => depth(member),
+        Source::Link(id) => cx.geometry().link(id).map_or(1, |link| {
+            let columns = 0..link.columns.0.len();
+            columns.flat_map(|column| link.trusted(column).take(sides)).map(depth).sum()
+        }),
+    }
+}
+
+#[inline]
+fn count(cx: &Context, hit: bool, on_tail: bool) {
+    let counters = cx.counters();
+    let (all, tail) = match hit {
+        true => (&counters.cache_hits, &counters.tail_hits),
+        false => (&counters.cache_misses, &counters.tail_misses),
+    };
+    all.add(1);
+    tail.add(on_tail.into());
+}
+
+#[inline]
+fn is_on_tail(cx: &Context, slot: Slot) -> bool {
+    cx.geometry().link_at(slot.place).id() == cx.store.tail_link()
 }
 
 #[inline]
@@ -72,11 +116,8 @@ pub(super) fn refuse(cx: &mut Context, read: Read, error: IoError) {
 
 impl Reads {
     pub fn new(cx: &mut Context) -> Self {
-        let devices = cx.store.members.devices.iter();
         Self {
-            windows: devices
-                .map(|device| Window { room: device.depth() as isize, waiting: Fair::default() })
-                .collect(),
+            windows: Vec::new(),
             zeros: cx.pages.take_zeroed(),
             runs: Slab::new(),
             spare: Vec::new(),
@@ -85,30 +126,36 @@ impl Reads {
     }
 
     #[inline]
-    pub fn start(
-        &mut self,
-        cx: &mut Context,
-        map: &Map,
-        cache: &TailCache,
-        read: Read,
-        share: Share,
-    ) {
-        let mut open: Option<Run> = None;
-        keys(read).skip(1).for_each(|key| cache.prefetch(key));
+    pub fn start(&mut self, cx: &mut Context, blocks: &Blocks, read: Read, share: Share) {
+        let (mut open, tail) = (None::<Run>, cx.store.tail_link());
+        keys(read).skip(1).for_each(|key| blocks.ram.prefetch(key));
         for key in keys(read) {
-            if let Some(page) = cache.get(key) {
-                cx.counters().cache_hits.add(1);
+            if let Some((page, on_tail)) = blocks.ram.get_on(key, tail) {
+                count(cx, true, on_tail);
                 reply(cx, read.reader, key, Ok(page.clone()));
                 continue;
             }
-            let Some(slot) = map.get(key) else {
+            let Some(slot) = blocks.map.get(key) else {
                 reply(cx, read.reader, key, Ok(self.zeros.clone()));
                 continue;
             };
-            cx.counters().cache_misses.add(1);
+            let link = cx.geometry().link_at(slot.place).id();
+            let flash = blocks.flash.as_ref();
+            let (source, start) = match flash.and_then(|flash| Some((flash, flash.get(key)?))) {
+                Some((_, Cached::Waiting(page))) => {
+                    count(cx, true, link == tail);
+                    reply(cx, read.reader, key, Ok(page.clone()));
+                    continue;
+                }
+                Some((flash, Cached::At(block))) => (Source::Cache(flash.member), block.0),
+                None => {
+                    count(cx, false, link == tail);
+                    (Source::Link(link), slot.place.0)
+                }
+            };
             let ends = |run: &mut Run| {
-                let blocks = run.crcs.len() as u64;
-                run.first.lba + blocks != key.lba || run.place + blocks != slot.place
+                let blocks = run.slots.len() as u64;
+                (run.first.lba + blocks, run.source, run.start + blocks) != (key.lba, source, start)
             };
             if let Some(run) = open.take_if(ends) {
                 self.submit(cx, run);
@@ -117,66 +164,127 @@ impl Reads {
                 reader: read.reader,
                 share,
                 first: key,
-                place: slot.place,
-                crcs: self.spare.pop().unwrap_or_default(),
-                retried: false,
+                source,
+                start,
+                slots: self.spare.pop().unwrap_or_default(),
+                failures: 0,
+                sides: 0,
                 fenced: false,
             });
-            run.crcs.push(slot.crc);
+            run.slots.push(slot);
         }
         if let Some(run) = open {
             self.submit(cx, run);
         }
     }
 
-    fn submit(&mut self, cx: &mut Context, run: Run) {
-        let (link, _) = cx.store.geometry().locate(run.place);
-        let (volume, share, blocks) = (run.first.volume, run.share, run.crcs.len() as u64);
-        self.windows[link].waiting.push(volume, share, blocks, self.runs.insert(run));
-        self.fill_window(cx, link);
+    fn window_of(&mut self, source: Source) -> usize {
+        self.windows.iter().position(|window| window.source == source).unwrap_or_else(|| {
+            let (sized_for, waiting) = (u64::MAX, Fair::default());
+            self.windows.push(Window { source, taken: 0, size: 0, sized_for, waiting });
+            self.windows.len() - 1
+        })
     }
 
-    fn fill_window(&mut self, cx: &mut Context, link: usize) {
-        let window = &mut self.windows[link];
-        while window.room > 0
+    fn submit(&mut self, cx: &mut Context, run: Run) {
+        let window = self.window_of(run.source);
+        let (volume, share, blocks) = (run.first.volume, run.share, run.slots.len() as u64);
+        self.windows[window].waiting.push(volume, share, blocks, self.runs.insert(run));
+        self.fill_window(cx, window);
+    }
+
+    fn fill_window(&mut self, cx: &mut Context, window: usize) {
+        let (window, generation) = (&mut self.windows[window], cx.geometry().generation);
+        if window.sized_for != generation {
+            (window.size, window.sized_for) = (window_size(cx, window.source), generation);
+        }
+        while window.taken < window.size
             && let Some(id) = window.waiting.pop()
         {
-            let run = &self.runs[id];
-            window.room -= run.weight();
-            let pages = cx.blank_pages(run.crcs.len());
-            cx.chain.submit(Owner::Shard, id as u64, Operation::Read, run.place, pages);
+            let (run, tag) = (&self.runs[id], id as u64);
+            window.taken += run.weight();
+            let pages = cx.blank_pages(run.slots.len());
+            match run.source {
+                Source::Cache(member) => {
+                    let io = Io::new(Operation::Read, DeviceBlock(run.start), pages, tag);
+                    cx.chain.submit_to(Owner::Shard, member, io);
+                }
+                Source::Link(_) => {
+                    let sides = run.failures.checked_sub(1).map_or(Sides::Best, Sides::Nth);
+                    let place = run.slots[0].place;
+                    cx.chain.submit((Owner::Shard, tag), (Operation::Read, sides), place, pages);
+                }
+            }
         }
     }
 
-    pub fn finish(&mut self, cx: &mut Context, mut done: Done) {
+    pub fn finish(&mut self, cx: &mut Context, blocks: &mut Blocks, mut done: Done) {
         let mut run = self.runs.remove(done.tag as usize);
-        self.windows[done.link].room += run.weight();
-        self.fill_window(cx, done.link);
-        let intact = |(page, crc): (&Page, &Crc)| Crc::of(&page[..]) == *crc;
-        let sound = done.result.is_ok() && done.pages.iter().zip(&run.crcs).all(intact);
-        if !sound && !run.retried {
-            cx.chain.recycle(done.pages);
-            return self.submit(cx, Run { retried: true, ..run });
-        }
-        for ((page, crc), lba) in done.pages.drain(..).zip(&run.crcs).zip(run.first.lba.0..) {
-            let offset = lba * BLOCK_BYTES;
-            let page = match done.result {
-                Ok(()) if sound || intact((&page, crc)) => Ok(page),
-                Ok(()) => Err(IoError::Corrupt { offset }),
-                Err(_) => Err(IoError::Unreadable { offset }),
+        let window = self.window_of(run.source);
+        self.windows[window].taken -= run.weight();
+        self.fill_window(cx, window);
+        for ((page, &slot), lba) in done.pages.drain(..).zip(&run.slots).zip(run.first.lba.0..) {
+            let (key, offset) = (Key { lba: Lba(lba), ..run.first }, lba * BLOCK_BYTES);
+            let error = match done.result {
+                Ok(()) if Crc::of(&page[..]) == slot.crc => {
+                    if let Source::Cache(_) = run.source {
+                        count(cx, true, is_on_tail(cx, slot));
+                        cx.counters().flash_hits.add(1);
+                    } else {
+                        blocks.keep(cx, key, slot, &page);
+                    }
+                    reply(cx, run.reader, key, Ok(page));
+                    continue;
+                }
+                Ok(()) => IoError::Corrupt { offset },
+                Err(_) => IoError::Unreadable { offset },
             };
-            if let Err(error) = page {
-                report(cx, done.link, run.first, error);
-            }
-            reply(cx, run.reader, Key { lba: Lba(lba), ..run.first }, page);
+            drop(page);
+            self.try_again(cx, blocks, &run, (key, slot), error);
         }
         cx.chain.recycle(done.pages);
-        run.crcs.clear();
-        self.spare.push(run.crcs);
+        run.slots.clear();
+        self.spare.push(run.slots);
         if run.fenced {
             self.fenced -= 1;
             self.answer_fence(cx);
         }
+    }
+
+    /// Reads one block of a run from somewhere else, or gives up on it.
+    #[cold]
+    fn try_again(
+        &mut self,
+        cx: &mut Context,
+        blocks: &mut Blocks,
+        run: &Run,
+        (key, slot): (Key, Slot),
+        error: IoError,
+    ) {
+        let link = cx.geometry().link_at(slot.place);
+        let (source, sides) = (Source::Link(link.id()), link.sides().max(run.sides));
+        let mut failures = 0;
+        if run.source == source {
+            failures = run.failures + 1;
+            if failures == 1 && sides > 1 {
+                cx.mail.tell_log(ToLog::Suspect(key, slot));
+            }
+        } else {
+            count(cx, false, is_on_tail(cx, slot));
+            blocks.flash.iter_mut().for_each(|flash| flash.remove(key));
+        }
+        // On a mirror the first try is extra, since it may have gone to any side.
+        if failures >= 2 * sides + usize::from(sides > 1) {
+            report(cx, key, slot, error);
+            return reply(cx, run.reader, key, Err(error));
+        }
+        let mut slots = self.spare.pop().unwrap_or_default();
+        slots.push(slot);
+        self.fenced += usize::from(run.fenced);
+        self.submit(
+            cx,
+            Run { first: key, source, start: slot.place.0, slots, failures, sides, ..*run },
+        );
     }
 
     /// Tells the log when the reads now in flight have finished.
@@ -194,13 +302,15 @@ impl Reads {
 }
 
 #[cold]
-fn report(cx: &Context, link: usize, key: Key, error: IoError) {
+fn report(cx: &Context, key: Key, slot: Slot, error: IoError) {
     let errors = &cx.counters().media_errors;
     errors.add(1);
     // A dead device must not flood the log.
     if errors.get() <= 16 || errors.get().is_power_of_two() {
         let catalog = cx.store.catalog();
         let volume = catalog.volume(key.volume).map_or("?", |volume| volume.name.as_str());
-        tracing::warn!("{}: volume {volume}: {error}", cx.store.members.devices[link].name());
+        let link = &cx.geometry().link_at(slot.place).columns;
+        let devices = link.spell(|side| cx.members.name(side.member).to_owned());
+        tracing::warn!("{devices}: volume {volume}: {error}");
     }
 }

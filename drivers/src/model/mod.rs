@@ -8,11 +8,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use slab::Slab;
 
-use crate::memory::MemoryDevice;
-use crate::{Arena, Device, Io, Operation, Queue};
+use crate::device::SATA_DEPTH;
+use crate::{Arena, Device, Errno, Io, Operation, PAGE_BYTES, Queue};
 
 /// The time that a model lives by.
 #[derive(Clone)]
@@ -53,11 +53,30 @@ struct Mechanism {
     timing: Box<dyn Timing>,
     done: FxHashSet<u64>,
     submitted: u64,
+    /// Zeros take no memory, so that an experiment can fill drives larger than it.
+    medium: FxHashMap<u64, Box<[u8; PAGE_BYTES]>>,
+}
+
+impl Mechanism {
+    fn transfer(&mut self, io: &mut Io) {
+        for (page, block) in io.pages.iter_mut().zip(io.block.0..) {
+            match io.operation {
+                Operation::Write if **page == [0; PAGE_BYTES] => drop(self.medium.remove(&block)),
+                Operation::Write => drop(self.medium.insert(block, Box::new(**page))),
+                _ => match self.medium.get(&block) {
+                    Some(bytes) => *page.bytes_mut() = **bytes,
+                    None => page.bytes_mut().fill(0),
+                },
+            }
+        }
+    }
 }
 
 /// See the [module](self).
 pub struct ModelDevice {
-    memory: MemoryDevice,
+    name: String,
+    blocks: u64,
+    seeks: bool,
     mechanism: Arc<Mutex<Mechanism>>,
     clock: Clock,
 }
@@ -65,7 +84,7 @@ pub struct ModelDevice {
 impl ModelDevice {
     /// A 10,000 rpm disk that transfers 120 MB/s. Seeks span a whole platter, whatever `blocks` is.
     pub fn disk(name: &str, blocks: u64, clock: Clock) -> Self {
-        Self::new(name, blocks, clock, Box::new(disk::Disk::new(blocks)))
+        Self { seeks: true, ..Self::new(name, blocks, clock, Box::new(disk::Disk::new(blocks))) }
     }
 
     /// A SATA SSD: 500 MB/s, and 80,000 small reads a second.
@@ -74,9 +93,16 @@ impl ModelDevice {
     }
 
     fn new(name: &str, blocks: u64, clock: Clock, timing: Box<dyn Timing>) -> Self {
-        let mechanism = Mechanism { timing, done: FxHashSet::default(), submitted: 0 };
+        let mechanism = Mechanism {
+            timing,
+            done: FxHashSet::default(),
+            submitted: 0,
+            medium: FxHashMap::default(),
+        };
         Self {
-            memory: MemoryDevice::new(name, blocks),
+            name: name.to_owned(),
+            blocks,
+            seeks: false,
             mechanism: Arc::new(Mutex::new(mechanism)),
             clock,
         }
@@ -85,20 +111,24 @@ impl ModelDevice {
 
 impl Device for ModelDevice {
     fn name(&self) -> &str {
-        self.memory.name()
+        &self.name
     }
 
     fn blocks(&self) -> u64 {
-        self.memory.blocks()
+        self.blocks
+    }
+
+    fn seeks(&self) -> bool {
+        self.seeks
     }
 
     fn depth(&self) -> usize {
         SATA_DEPTH
     }
 
-    fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>> {
+    fn queue(&self, _: &Arena) -> io::Result<Box<dyn Queue>> {
         Ok(Box::new(ModelQueue {
-            memory: self.memory.queue(arena)?,
+            refused: Vec::new(),
             blocks: self.blocks(),
             mechanism: self.mechanism.clone(),
             clock: self.clock.clone(),
@@ -107,11 +137,8 @@ impl Device for ModelDevice {
     }
 }
 
-/// The commands that a SATA drive holds, and so can reorder.
-const SATA_DEPTH: usize = 32;
-
 struct ModelQueue {
-    memory: Box<dyn Queue>,
+    refused: Vec<Io>,
     blocks: u64,
     mechanism: Arc<Mutex<Mechanism>>,
     clock: Clock,
@@ -132,7 +159,7 @@ fn present<'a>(
 impl Queue for ModelQueue {
     fn submit(&mut self, io: Io) {
         if !io.fits(self.blocks) {
-            return self.memory.submit(io);
+            return self.refused.push(Io { result: Err(Errno::EINVAL), ..io });
         }
         let (mut mechanism, arrived) = present(&self.mechanism, &self.clock);
         mechanism.submitted += 1;
@@ -152,10 +179,12 @@ impl Queue for ModelQueue {
         if !mechanism.done.is_empty() {
             self.pending.retain(|_, (number, io)| {
                 let finished = io.take_if(|_| mechanism.done.remove(number));
-                finished.map(|io| self.memory.submit(io)).is_none()
+                let Some(mut io) = finished else { return true };
+                mechanism.transfer(&mut io);
+                done.push(io);
+                false
             });
         }
-        drop(mechanism);
-        self.memory.poll(done);
+        done.append(&mut self.refused);
     }
 }

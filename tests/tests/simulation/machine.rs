@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use skink_dataplane::{
-    Change, Core, Devices, FormatOptions, Handle, IoError, OpenError, Pending, Settings,
-    TRANSFER_BYTES_MAX, Tick, Volume, VolumeId,
+    Change, Core, Devices, FormatOptions, Handle, Health, IoError, Member, OpenError, Pending,
+    Settings, TRANSFER_BYTES_MAX, Tick, Topology, Volume, VolumeId,
 };
 use skink_drivers::Device;
 use skink_drivers::sim::{Fuse, SimDevice};
@@ -21,16 +21,28 @@ pub struct Media {
 
 impl Media {
     pub fn format(rng: &mut Rng, link_blocks: &[u64], segment_blocks: Option<u32>) -> Self {
-        let fuse = Fuse::default();
-        let device = |(link, &blocks)| {
-            SimDevice::new(&format!("link{link}"), blocks, rng.u64(..), fuse.clone())
-        };
-        let media = Self { devices: link_blocks.iter().enumerate().map(device).collect(), fuse };
+        Self::format_as(rng, &Topology::chain(link_blocks.iter().copied()), segment_blocks)
+    }
+
+    /// The devices are numbered in the order of `blocks`.
+    pub fn format_as(rng: &mut Rng, blocks: &Topology<u64>, segment_blocks: Option<u32>) -> Self {
+        let mut media = Self { devices: Vec::new(), fuse: Fuse::default() };
+        let devices = blocks.map(|&blocks| media.attach(blocks, rng.u64(..)));
         let mut options = FormatOptions::random();
         (options.store, options.salt) = (uuid::Uuid::from_u128(rng.u128(..)), rng.u64(..));
         options.segment_blocks = segment_blocks;
-        skink_dataplane::format(&media.all(), &options).unwrap();
+        skink_dataplane::format(&devices, &options).unwrap();
         media
+    }
+
+    pub fn attach(&mut self, blocks: u64, seed: u64) -> Arc<dyn Device> {
+        let name = format!("drive{}", self.devices.len());
+        self.devices.push(SimDevice::new(&name, blocks, seed, self.fuse.clone()));
+        Arc::new(self.devices.last().unwrap().clone())
+    }
+
+    pub fn device(&self, member: &Member) -> &SimDevice {
+        self.devices.iter().find(|device| Some(device.name()) == member.name.as_deref()).unwrap()
     }
 
     pub fn all(&self) -> Devices {
@@ -112,6 +124,28 @@ impl Machine {
         let (name, uuid) = (name.parse().unwrap(), uuid::Uuid::nil());
         self.change(Change::Create { name, uuid, size, block_size: Default::default(), sync });
         self.volumes().last().unwrap().id
+    }
+
+    pub fn topology(&self) -> Topology<Member> {
+        self.handle.store().topology()
+    }
+
+    /// The sides in use of each column.
+    pub fn columns(&self) -> Vec<Vec<Member>> {
+        let Topology { links, meta, .. } = self.topology();
+        let mut columns: Vec<_> = links.into_iter().chain(meta).flat_map(|array| array.0).collect();
+        columns.iter_mut().for_each(|sides| sides.retain(|side| side.health == Health::Good));
+        columns
+    }
+
+    /// The devices in use that the store can do without.
+    pub fn dispensable(&self) -> Vec<Member> {
+        let cache = self.topology().cache.filter(|cache| cache.health == Health::Good);
+        self.columns().into_iter().filter(|sides| sides.len() > 1).flatten().chain(cache).collect()
+    }
+
+    pub fn status(&mut self) -> skink_dataplane::Status {
+        self.wait(self.handle.status()).unwrap()
     }
 
     pub fn volumes(&self) -> Vec<Volume> {

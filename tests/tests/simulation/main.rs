@@ -2,9 +2,12 @@
 //!
 //! `SKINK_SEEDS=17` replays one seed, and `SKINK_SEEDS=0..100000` runs a range.
 
+mod chores;
 mod machine;
+mod mirrors;
 mod model;
 mod scenarios;
+mod tail;
 mod tenants;
 mod workload;
 mod world;
@@ -39,6 +42,19 @@ fn kills_and_power_cuts_lose_nothing_promised() {
     if std::env::var("SKINK_SEEDS").is_err() {
         tally.assert_covers(&["power cuts", "kills", "cuts during recovery", "blocks cleaned"]);
         tally.assert_covers(&["unflushed commits lost", "full", "mismatches", "catalog changes"]);
+        tally.assert_covers(&[
+            "devices lost",
+            "sides lost in a crash",
+            "stale sides refused",
+            "sides compared",
+        ]);
+        tally.assert_covers(&[
+            "links added",
+            "links removed",
+            "devices replaced",
+            "recruits failed",
+        ]);
+        tally.assert_covers(&["scrubs", "crashes in tasks", "salvages"]);
     }
 }
 
@@ -46,7 +62,12 @@ fn kills_and_power_cuts_lose_nothing_promised() {
 fn faulty_media_never_yield_wrong_data() {
     let tally = run(seeds(80), true);
     if std::env::var("SKINK_SEEDS").is_err() {
-        tally.assert_covers(&["bad blocks reported", "damaged logs refused", "read-only"]);
+        tally.assert_covers(&[
+            "bad blocks reported",
+            "damaged logs refused",
+            "read-only",
+            "copies repaired",
+        ]);
     }
 }
 
@@ -87,4 +108,14 @@ fn a_missing_flush_before_reusing_a_segment_is_caught() {
 #[test]
 fn reusing_a_segment_under_a_read_is_caught() {
     assert!(caught(Safeguard::FenceBeforeReuse).contains("Corrupt"));
+}
+
+#[test]
+fn reusing_a_compacted_segment_before_a_checkpoint_is_caught() {
+    assert!(caught(Safeguard::CheckpointBeforeReuse).contains("after recovery"));
+}
+
+#[test]
+fn leaving_mirrors_unequal_after_a_crash_is_caught() {
+    assert!(caught(Safeguard::MendAfterCrash).contains("after recovery"));
 }

@@ -129,9 +129,9 @@ fn the_journal_stays_bounded_over_many_short_lives() {
         machine = open(&media).unwrap();
         machine.write(volume, life << 12, &[2]).unwrap();
     }
-    let link = &machine.wait(machine.handle.status()).unwrap().links[0];
-    // The records take 29 MiB; without trimming, the journal would take more than that.
-    assert!(link.size - link.free < 34 * MIB, "{link:?}");
+    let link = &machine.status().links[0];
+    // The records take 35 MiB; without trimming, the journal would take more than that.
+    assert!(link.size - link.free < 40 * MIB, "{link:?}");
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn replay_does_not_grow_with_unchanged_data() {
         machine.idle(Duration::from_secs(3));
         machine.write(volume, 0, &[2; 40960]).unwrap();
         let mut machine = open(&media.after_kill()).unwrap();
-        machine.wait(machine.handle.status()).unwrap().replayed
+        machine.status().replayed
     };
     assert!([replayed(9), replayed(90)].iter().all(|bytes| (45056..65536).contains(bytes)));
 }
@@ -158,9 +158,9 @@ fn either_end_of_a_device_is_enough_to_open_it() {
         let device = &media.devices[0];
         let first = if front { 0 } else { device.blocks() - 128 };
         (first..first + 128).for_each(|block| device.rot(DeviceBlock(block)));
-        assert_eq!(skink_dataplane::check(&media.all(), |_, _| {}).unwrap().bad_copies, 2);
+        assert_eq!(skink_dataplane::check(&media.all(), None, |_, _| {}).unwrap().bad_copies, 2);
         assert_eq!(open(&media).unwrap().read(volume, 0..4).unwrap(), b"kept");
-        assert_eq!(skink_dataplane::check(&media.all(), |_, _| {}).unwrap().bad_copies, 0);
+        assert_eq!(skink_dataplane::check(&media.all(), None, |_, _| {}).unwrap().bad_copies, 0);
     }
 }
 
@@ -184,7 +184,7 @@ fn a_newer_format_is_refused_by_name() {
     ));
     (0..1000).for_each(|_| queue.poll(&mut Vec::new()));
     let message = open(&media).err().unwrap().to_string();
-    assert!(message.contains("link0 has format version 9"), "{message}");
+    assert!(message.contains("drive0 has format version 9"), "{message}");
 }
 
 #[test]
@@ -212,7 +212,7 @@ fn labels_and_roots_keep_apart_at_every_device_size() {
         let mut machine = open(&media).unwrap();
         machine.create("v", MIB, false);
         machine.close().unwrap();
-        assert_eq!(skink_dataplane::check(&media.all(), |_, _| {}).unwrap().bad_copies, 0);
+        assert_eq!(skink_dataplane::check(&media.all(), None, |_, _| {}).unwrap().bad_copies, 0);
     }
 }
 

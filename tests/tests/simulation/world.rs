@@ -8,10 +8,14 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use fastrand::Rng;
-use skink_dataplane::{Change, IoError, OpenError, Safeguard, Settings, Tuning, Volume};
+use skink_dataplane::{
+    Array, Change, Cleaning, IoError, Member, OpenError, Safeguard, SalvageOptions, Settings,
+    Tuning, Volume,
+};
 use skink_drivers::sim::Fault;
 use skink_drivers::{Device, DeviceBlock, Operation};
 
+use crate::chores::{self, Chore};
 use crate::machine::{Machine, Media};
 use crate::model::{Model, Run, SECTOR, stamps_of};
 use crate::workload::{DEPTH_MAX, Promised, REQUEST_PAGES_MAX, Workload, verify};
@@ -23,7 +27,7 @@ const ROUNDS: usize = 14;
 pub struct Tally(BTreeMap<&'static str, u64>);
 
 impl Tally {
-    fn add(&mut self, event: &'static str, count: u64) {
+    pub fn add(&mut self, event: &'static str, count: u64) {
         *self.0.entry(event).or_default() += count;
     }
 
@@ -40,11 +44,15 @@ struct Crash {
     promised: Promised,
     /// Whether the round's change to the catalog had been acknowledged.
     changed: bool,
+    /// The columns, if no task may have been changing them.
+    columns: Vec<Vec<Member>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Damage {
     None,
+    /// To a side of a mirror, or to the cache: nothing may show.
+    Masked,
     /// One transfer fails or lies, and the medium stays sound.
     Passing,
     Lasting,
@@ -67,6 +75,10 @@ pub struct World {
     size_limit: u64,
     names: u32,
     damage: Damage,
+    /// The least capacity that the store has had in this round.
+    capacity: u64,
+    /// The device that dies in this round.
+    doomed: Option<Member>,
 }
 
 fn settings(rng: &mut Rng, sabotage: Option<Safeguard>) -> Settings {
@@ -78,6 +90,8 @@ fn settings(rng: &mut Rng, sabotage: Option<Safeguard>) -> Settings {
     settings.stripe_shift = rng.u32(0..6);
     settings.slice_entries = [4, 32, 1024][rng.usize(..3)];
     settings.ring_messages = [2, 16, 256][rng.usize(..3)];
+    settings.cleaner = [Cleaning::MoveToTail, Cleaning::CompactInBody][rng.usize(..2)];
+    settings.clean_ahead = [None, Some(true), Some(false)][rng.usize(..3)];
     settings.sabotage = sabotage;
     settings
 }
@@ -90,13 +104,11 @@ impl World {
     pub fn new(seed: u64, faults: bool, sabotage: Option<Safeguard>) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (segment_blocks, segments) = [(32, 72), (64, 40)][rng.usize(..2)];
-        let links = rng.u64(1..=3);
-        let link = |_| 256 + (segments / links + rng.u64(..4)) * segment_blocks;
-        let link_blocks: Vec<u64> = (0..links).map(link).collect();
-        let media = Media::format(&mut rng, &link_blocks, Some(segment_blocks as u32));
+        let blocks = chores::random_topology(&mut rng, segment_blocks, segments);
+        let media = Media::format_as(&mut rng, &blocks, Some(segment_blocks as u32));
         let mut machine = Machine::open(&media, settings(&mut rng, sabotage), rng.u64(..)).unwrap();
         let capacity = machine.handle.store().capacity();
-        let size_limit = [capacity / 2, capacity - 90 * 4096, capacity * 2][rng.usize(..3)];
+        let size_limit = [capacity / 2, capacity - 92 * 4096, capacity * 2][rng.usize(..3)];
         machine.create("first", size_limit / 2, false);
         machine.create("second", size_limit / 2 - 8192, rng.u8(..6) == 0);
         if rng.u8(..4) == 0 {
@@ -118,6 +130,8 @@ impl World {
             size_limit,
             names: 0,
             damage: Damage::None,
+            capacity,
+            doomed: None,
         }
     }
 
@@ -136,6 +150,9 @@ impl World {
                 self.try_crashes(crashes, &before, tally);
             } else if !self.survive_fault(tally) {
                 return;
+            }
+            if self.rng.u8(..12) == 0 {
+                self.salvage(tally);
             }
         }
     }
@@ -172,6 +189,15 @@ impl World {
         let (mut change, mut changed, mut crashes) = (None, false, Vec::new());
         let mut crash_at: Vec<usize> =
             (0..3).filter(|_| may_crash).map(|_| self.rng.usize(..count)).collect();
+        let mut chore_at = (may_crash && self.rng.u8(..3) == 0).then(|| self.rng.usize(..count));
+        let (mut chore, columns) =
+            (None::<Chore>, chore_at.map_or(self.machine.columns(), |_| Vec::new()));
+        self.doomed = self
+            .rng
+            .choice(self.machine.dispensable())
+            .filter(|_| may_crash && self.rng.u8(..5) == 0);
+        let mut death_at = self.doomed.as_ref().map(|_| self.rng.usize(..count));
+        self.capacity = self.machine.handle.store().capacity();
         for step in 0.. {
             assert!(step < 5_000_000, "requests never finished");
             let submitted = self.workload.ops.len();
@@ -185,6 +211,28 @@ impl World {
                 crash_at.push(submitted);
                 tally.add("catalog changes", 1);
             }
+            if chore_at.take_if(|at| *at <= submitted).is_some() {
+                chore = Some(Chore::start(
+                    &mut self.rng,
+                    &mut self.media,
+                    &self.machine,
+                    self.doomed.as_ref(),
+                ));
+            }
+            if death_at.take_if(|at| *at <= submitted).is_some() {
+                self.media.device(self.doomed.as_ref().unwrap()).set_dead(true);
+                crash_at.extend([submitted; 2]);
+                tally.add("devices lost", 1);
+            }
+            if let Some(running) = &mut chore {
+                let finished = running.poll(tally);
+                if finished || running.wants_crash(&mut self.rng, &self.media) {
+                    crash_at.push(if finished || self.rng.bool() { 0 } else { submitted });
+                    tally.add("crashes in tasks", 1);
+                }
+                chore.take_if(|_| finished);
+            }
+            self.capacity = self.capacity.min(self.machine.handle.store().capacity());
             self.machine.step();
             self.workload.collect(&mut self.machine);
             if let Some(result) = change.as_ref().and_then(|change| change.poll()) {
@@ -200,11 +248,22 @@ impl World {
                 let power_cut = self.rng.u8(..4) != 0;
                 let media =
                     if power_cut { self.media.after_power_cut() } else { self.media.after_kill() };
-                crashes.push(Crash { media, power_cut, promised: self.workload.promised, changed });
+                let (promised, columns) = (self.workload.promised, columns.clone());
+                crashes.push(Crash { media, power_cut, promised, changed, columns });
             }
-            if submitted == count && self.workload.in_flight == 0 && change.is_none() {
+            if submitted == count
+                && self.workload.in_flight == 0
+                && change.is_none()
+                && chore.is_none()
+            {
                 break;
             }
+        }
+        if let Some(doomed) = &self.doomed {
+            // Writing the labels makes the store notice.
+            assert_eq!(self.machine.wait(self.machine.handle.scrub()).unwrap().bad, []);
+            assert!(!self.machine.dispensable().contains(doomed));
+            self.media.device(doomed).set_dead(false);
         }
         let ops = std::mem::take(&mut self.workload.ops);
         for op in &ops {
@@ -216,12 +275,13 @@ impl World {
     }
 
     fn account_for(&self, result: Result<(), IoError>, changed: bool, tally: &mut Tally) {
-        let store = self.machine.handle.store();
         match result {
             Ok(()) => {}
             Err(IoError::Mismatch) => tally.add("mismatches", 1),
             Err(IoError::NoVolume | IoError::OutOfRange) if changed => {}
-            Err(IoError::Full) if self.size_limit > store.capacity() => tally.add("full", 1),
+            Err(IoError::Full) if self.size_limit + 92 * 4096 > self.capacity => {
+                tally.add("full", 1)
+            }
             Err(IoError::ReadOnly) if self.damage == Damage::Passing => tally.add("read-only", 1),
             Err(IoError::Corrupt { .. } | IoError::Unreadable { .. })
                 if self.has_lasting_damage() =>
@@ -240,7 +300,21 @@ impl World {
     fn try_crashes(&mut self, crashes: Vec<Crash>, before: &[Volume], tally: &mut Tally) {
         let after = self.machine.volumes();
         let mut survivor = None;
-        for Crash { mut media, mut power_cut, promised, changed } in crashes {
+        for Crash { mut media, mut power_cut, promised, changed, columns } in crashes {
+            self.lose_the_survivor(
+                &media,
+                &columns,
+                if power_cut { promised.durable } else { promised.acknowledged },
+                tally,
+            );
+            if self.doomed.is_none() && self.rng.u8(..6) == 0 {
+                tally.add(
+                    "sides lost in a crash",
+                    chores::kill_sides(&mut self.rng, &media, &columns),
+                );
+            } else if self.rng.bool() {
+                media.devices.iter().for_each(|device| device.set_dead(false));
+            }
             tally.add(if power_cut { "power cuts" } else { "kills" }, 1);
             while self.rng.u8(..4) == 0 {
                 (media, power_cut) = (self.cut_during_recovery(media), true);
@@ -255,7 +329,13 @@ impl World {
             );
             let least = if power_cut { promised.durable } else { promised.acknowledged };
             let (model, version) = self.explain(&mut machine, least);
-            tally.add("unflushed commits lost", promised.acknowledged.saturating_sub(version));
+            let lost = self
+                .commits
+                .iter()
+                .filter(|(it, _)| (version + 1..=promised.acknowledged).contains(it));
+            tally.add("unflushed commits lost", lost.count() as u64);
+            self.compare_sides(&media, &machine, &model, tally);
+            media.devices.iter().for_each(|device| device.set_dead(false));
             survivor = Some((media, machine, model));
         }
         match survivor.filter(|_| self.rng.bool()) {
@@ -266,6 +346,82 @@ impl World {
             }
             None => {}
         }
+    }
+
+    /// The side that died is back, and its mirror is gone. Another device must tell, if it matters.
+    fn lose_the_survivor(
+        &mut self,
+        media: &Media,
+        columns: &[Vec<Member>],
+        least: u64,
+        tally: &mut Tally,
+    ) {
+        let Some(doomed) = self.doomed.clone().filter(|_| columns.len() > 1) else { return };
+        let Some(sides) = columns.iter().find(|sides| sides.contains(&doomed)) else { return };
+        let media = media.after_kill();
+        sides.iter().for_each(|side| media.device(side).set_dead(*side != doomed));
+        match self.open(&media) {
+            Ok(mut machine) => drop(self.explain(&mut machine, least)),
+            Err(OpenError::Stale { .. }) => tally.add("stale sides refused", 1),
+            Err(error) => panic!("after recovery: {error}"),
+        }
+    }
+
+    /// After recovery, either side of a mirror has everything.
+    fn compare_sides(
+        &mut self,
+        media: &Media,
+        machine: &Machine,
+        model: &Model,
+        tally: &mut Tally,
+    ) {
+        let media = media.after_power_cut();
+        if self.rng.bool() && chores::kill_sides(&mut self.rng, &media, &machine.columns()) > 0 {
+            let mut machine =
+                self.open(&media).unwrap_or_else(|error| panic!("after recovery: {error}"));
+            assert!(
+                self.read_all(&mut machine).iter().all(|run| model.holds(run)),
+                "after recovery: sides differ"
+            );
+            tally.add("sides compared", 1);
+        }
+    }
+
+    /// Without its checkpoint, the store must have all that it had, and at most old discards more.
+    fn salvage(&mut self, tally: &mut Tally) {
+        self.machine.idle(Duration::from_secs(2));
+        self.machine.flush_and_announce().unwrap();
+        let mut media = self.media.after_power_cut();
+        let meta = self.machine.topology().meta;
+        let lost: Vec<_> =
+            meta.iter().flat_map(|meta| meta.iter()).filter(|it| it.name.is_some()).collect();
+        lost.iter().for_each(|member| media.device(member).set_dead(true));
+        let (devices, mut options) = (media.all(), SalvageOptions::default());
+        options.meta = meta.as_ref().map(|_| Array::single(media.attach(1000, 0)));
+        let report = match skink_dataplane::salvage(&devices, &options, |_, _| {}) {
+            Err(OpenError::Unsupported(_)) => return tally.add("too full to salvage", 1),
+            result => result.unwrap(),
+        };
+        let mut machine = self.open(&media).unwrap();
+        assert!(report.catalog_found && report.unnamed.is_empty());
+        assert_eq!(shape(&machine.volumes()), shape(&self.machine.volumes()));
+        self.damage = if report.bad.is_empty() { Damage::None } else { Damage::Lasting };
+        let (found, mut model) = (self.read_all(&mut machine), Model::default());
+        model.apply(&found);
+        for volume in machine.volumes() {
+            for first in (0..(volume.size / SECTOR) as usize).step_by(8) {
+                let block =
+                    |model: &Model| model.get(volume.id, first..first + 8).collect::<Vec<_>>();
+                assert!(
+                    block(&model) == block(&self.model) || block(&self.model) == [0; 8],
+                    "salvage lost a block"
+                );
+            }
+        }
+        media.devices.iter().for_each(|device| device.set_dead(false));
+        self.carry_on(media, machine, model);
+        self.mend(tally);
+        tally.add("salvages", 1);
     }
 
     fn open(&mut self, media: &Media) -> Result<Machine, OpenError> {
@@ -347,7 +503,9 @@ impl World {
     }
 
     fn inject(&mut self) {
-        let device = &self.media.devices[self.rng.usize(..self.media.devices.len())];
+        let members = self.machine.columns().concat().into_iter().chain(self.machine.dispensable());
+        let member = self.rng.choice(members.collect::<Vec<_>>()).unwrap();
+        let device = self.media.device(&member);
         let block = DeviceBlock(self.rng.u64(..device.blocks()));
         let (fault, damage) = match self.rng.u8(..9) {
             0 => (Some(Fault::LostWrite), Damage::Lasting),
@@ -366,7 +524,8 @@ impl World {
             }
         };
         device.arm(fault);
-        self.damage = damage;
+        self.damage =
+            if self.machine.dispensable().contains(&member) { Damage::Masked } else { damage };
     }
 
     /// Crashes after a faulty round, and mends the store. Returns whether it could be opened.
@@ -374,7 +533,8 @@ impl World {
         self.media.devices.iter().for_each(|device| _ = device.arm(None));
         let mut least = self.workload.promised.acknowledged;
         if self.machine.flush_and_announce().is_err() {
-            assert!(self.machine.handle.store().read_only().unwrap().contains("link"));
+            assert!(self.damage == Damage::Passing);
+            assert!(self.machine.handle.store().read_only().unwrap().contains("drive"));
             assert_eq!(
                 self.machine.write(self.machine.volumes()[0].id, 0, &[1]),
                 Err(IoError::ReadOnly)
@@ -426,7 +586,11 @@ impl World {
     /// Discards the blocks that `check` lists; then the store must be sound again.
     fn mend(&mut self, tally: &mut Tally) {
         self.machine.idle(Duration::from_secs(2));
-        let report = skink_dataplane::check(&self.media.after_kill().all(), |_, _| {}).unwrap();
+        let scrubbed = self.machine.wait(self.machine.handle.scrub()).unwrap();
+        let report =
+            skink_dataplane::check(&self.media.after_kill().all(), None, |_, _| {}).unwrap();
+        assert_eq!((&scrubbed.bad, 0), (&report.bad, report.repairable));
+        tally.add("copies repaired", self.machine.handle.store().lifetime().blocks_repaired);
         assert!(report.bad.is_empty() || self.has_lasting_damage());
         for bad in report.bad {
             let volume = self.machine.handle.store().catalog().named(&bad.volume).unwrap().id;

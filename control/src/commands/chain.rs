@@ -1,0 +1,66 @@
+//! `link` and `device`.
+
+use anyhow::Result;
+use skink_dataplane::BLOCK_BYTES;
+
+use super::check::{print_damage, refuse_damage};
+use super::format::{anchor, warn_of_weak_meta};
+use crate::appliance::Appliance;
+use crate::args::{DeviceCommand, LinkCommand};
+use crate::calls::{Call, Overview};
+use crate::devices::{DeviceSpec, parse_array};
+use crate::directory::Directory;
+use crate::output;
+use crate::reshape::{Naming, NewDevice};
+use crate::units::Size;
+
+fn naming(directory: &Directory, text: String, spec: Option<&DeviceSpec>) -> Naming {
+    Naming { text, anchored: spec.and_then(|spec| spec.anchored(directory.path()).ok()) }
+}
+
+pub fn link(directory: &Directory, command: LinkCommand) -> Result<()> {
+    Appliance::with(directory, |appliance| {
+        let (what, call) = match command {
+            LinkCommand::Add { link, force } => {
+                let link = link
+                    .fill(&anchor(directory, link.iter())?)
+                    .map(|spec| NewDevice::from(spec.clone()));
+                ("adding", Call::AddLink { link, force })
+            }
+            LinkCommand::Remove { link } => {
+                let devices = parse_array(&link).ok();
+                let first = devices.as_ref().and_then(|devices| devices.iter().next());
+                ("emptying", Call::RemoveLink { link: naming(directory, link, first) })
+            }
+        };
+        appliance.call_with_progress(directory, what, call)?;
+        let status = appliance.call::<Overview>(Call::Status)?.status;
+        output::note(format_args!(
+            "the store now holds {}; links: {}",
+            Size(status.capacity),
+            status.links.len()
+        ));
+        let links = status.links.into_iter().map(|link| link.members).collect();
+        warn_of_weak_meta(&skink_dataplane::Topology {
+            links,
+            meta: status.meta.map(|meta| meta.members),
+            cache: None,
+        });
+        Ok(())
+    })
+}
+
+pub fn device(directory: &Directory, command: DeviceCommand) -> Result<()> {
+    let DeviceCommand::Replace { old, new, force } = command;
+    Appliance::with(directory, |appliance| {
+        let spec = DeviceSpec::existing(&old).ok();
+        let new = new.map(|new| new.anchored(directory.path())).transpose()?.map(NewDevice::from);
+        let call = Call::Replace { old: naming(directory, old, spec.as_ref()), new, force };
+        let report = appliance.call_with_progress(directory, "rebuilding", call)?;
+        output::note(format_args!(
+            "the device is in use; it was given {} of live data",
+            Size(report.blocks * BLOCK_BYTES)
+        ));
+        refuse_damage(&report.bad).or_else(|error| print_damage(&report.bad).and(Err(error)))
+    })
+}

@@ -1,0 +1,114 @@
+//! `salvage`.
+
+use anyhow::{Result, bail};
+use skink_dataplane::{Array, BLOCK_BYTES, OpenError, SalvageOptions, SalvageReport, Topology};
+
+use super::check::print_damage;
+use super::format::anchor;
+use crate::appliance::run_quietly;
+use crate::args::SalvageArgs;
+use crate::config::Config;
+use crate::devices::all_volatile;
+use crate::directory::Directory;
+use crate::inventory::{Present, open_store, witness};
+use crate::output;
+use crate::provision::{Created, Erasable, is_same, prepare};
+use crate::units::Size;
+
+/// Salvage knows less than a checkpoint does, so it must not replace one that works.
+fn refuse_if_sound(directory: &Directory, config: &Config) -> Result<()> {
+    let present = Present::of(config, directory.path())?;
+    match skink_dataplane::check(&present.devices, witness(directory), |_, _| {}) {
+        Ok(_) => bail!(
+            "this store's checkpoint is sound, and salvage could bring discarded data back; to move its metadata, use `skink device replace`"
+        ),
+        Err(error @ (OpenError::DamagedLog { .. } | OpenError::UnreadableLog { .. })) => {
+            Err(error.into())
+        }
+        Err(_) => Ok(()),
+    }
+}
+
+pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
+    if !args.devices.is_empty() {
+        directory.create()?;
+    }
+    let (lock, base, path) = (directory.lock()?, directory.path(), directory.config_path());
+    let mut config = if args.devices.is_empty() || path.exists() {
+        directory.config()?
+    } else {
+        Config::default()
+    };
+    if !args.devices.is_empty() {
+        config.set_devices(Topology::chain(anchor(directory, &args.devices)?));
+    }
+    let (old, new) = (config.devices(), anchor(directory, args.meta.iter().flat_map(Array::iter))?);
+    if all_volatile(old.iter().chain(&new))? {
+        bail!("this store is volatile, so there is nothing to salvage");
+    }
+    refuse_if_sound(directory, &config)?;
+
+    let in_chain =
+        |spec| old.links.iter().flat_map(Array::iter).any(|link| is_same(link, spec, base));
+    if let Some(spec) = new.iter().find(|spec| in_chain(spec)) {
+        bail!("{spec} is a link of the store; give another device for the metadata");
+    }
+    let kept = old
+        .iter()
+        .chain(&config.joining)
+        .filter(|spec| !new.iter().any(|it| is_same(it, spec, base)));
+    let (present, mut created) = (Present::open(kept, base)?, Created::default());
+    let devices = prepare(&new, base, Erasable::Nothing.or_forced(args.force), &mut created)?;
+    let mut options = SalvageOptions::default();
+    (options.force, options.witness) = (true, witness(directory));
+    options.meta = args.meta.map(|meta| meta.fill(&devices));
+    config.joining.extend(new);
+    if path.exists() { config.save_devices(&path) } else { config.save(&path) }?;
+    created.0.clear();
+    let bar = output::progress("salvaging", 0);
+    let report = skink_dataplane::salvage(&present.devices, &options, output::in_blocks(&bar));
+    let report = report.map_err(|error| present.explain(error))?;
+    drop((bar, present, options, devices));
+
+    let mut settings = config.brief_settings();
+    settings.power_saving = false;
+    let reactors = run_quietly(open_store(directory, &lock, &config, settings)?.0)?;
+    let volumes = reactors.handle().store().catalog().volumes().len();
+    reactors.stop()?;
+    if args.listing.json { output::json(&report) } else { print(&report, volumes) }
+}
+
+fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
+    output::line(format_args!(
+        "salvaged {}; volumes: {volumes}",
+        Size(report.blocks * BLOCK_BYTES)
+    ))?;
+    print_damage(&report.bad)?;
+    if !report.catalog_found {
+        output::line("the chain has no list of volumes and hosts, so their settings are lost")?;
+    }
+    for name in &report.unnamed {
+        output::line(format_args!(
+            "volume {name} has a made-up name, and ends at its last block; rename and resize it"
+        ))?;
+    }
+    if report.torn_records > 0 {
+        output::line(format_args!(
+            "unflushed records left out at the end of the log: {}",
+            report.torn_records
+        ))?;
+    }
+    if report.unreadable_blocks > 0 {
+        output::line(format_args!(
+            "blocks of the chain that could not be read: {}",
+            report.unreadable_blocks
+        ))?;
+    }
+    output::line(
+        "what salvage cannot know:\n\
+         - an old discard: a range that was discarded, zeroed or cut off may have older data again\n\
+         - a damaged header: the blocks that it wrote may have older data, or none\n\
+         - a change to the volumes or hosts just before a crash, and the lifetime counters\n\
+         check the file systems before you mount them",
+    )
+}

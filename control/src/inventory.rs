@@ -1,0 +1,246 @@
+//! Opens the devices that skink.toml names, and keeps that list and the witness up to date.
+//!
+//! The labels alone say what each device is. skink.toml only has to name all of them, so a device
+//! goes on its list before the store takes it in.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use skink_dataplane::{
+    Core, Devices, FormatOptions, Member, OpenError, Settings, Store, Topology, Witness,
+};
+use skink_drivers::file::{Cause, FileError};
+
+use crate::config::Config;
+use crate::devices::{DeviceSpec, all_volatile};
+use crate::directory::{Directory, Lock};
+use crate::units::Size;
+use crate::{output, text};
+
+const WITNESS_FILE: &str = "witness.json";
+
+pub fn witness(directory: &Directory) -> Option<Witness> {
+    serde_json::from_str(&text::read(&directory.path().join(WITNESS_FILE), Size(4096)).ok()?).ok()
+}
+
+pub fn forget_witness(directory: &Directory) {
+    let _ = std::fs::remove_file(directory.path().join(WITNESS_FILE));
+}
+
+/// The devices that could be opened.
+pub struct Present {
+    pub devices: Devices,
+    /// Why each of the others could not.
+    absent: Vec<String>,
+}
+
+impl Present {
+    /// A device that is in use, or that this user may not open, is an error: the store must not go
+    /// on without it.
+    pub fn open<'a>(specs: impl Iterator<Item = &'a DeviceSpec>, base: &Path) -> Result<Self> {
+        let (mut devices, mut absent, mut seen) = (Devices::new(), Vec::new(), Vec::new());
+        for spec in specs.filter(|spec| **spec != DeviceSpec::Missing) {
+            if seen.iter().any(|other| crate::provision::is_same(other, spec, base)) {
+                continue;
+            }
+            seen.push(spec.clone());
+            let error = match spec.open(base) {
+                Ok(device) => {
+                    devices.push(device);
+                    continue;
+                }
+                Err(error) => error,
+            };
+            absent.push(match error.downcast_ref::<FileError>().map(|error| &error.cause) {
+                Some(Cause::System(cause)) if cause.kind() == ErrorKind::NotFound => {
+                    format!("{spec} is missing")
+                }
+                Some(Cause::System(cause)) if cause.raw_os_error().is_some_and(is_device_fault) => {
+                    error.to_string()
+                }
+                _ => return Err(error),
+            });
+        }
+        Ok(Self { devices, absent })
+    }
+
+    /// Those of a store. A volatile store is made afresh.
+    pub fn of(config: &Config, base: &Path) -> Result<Self> {
+        let specs = config.devices();
+        if !all_volatile(specs.iter())? {
+            return Self::open(specs.iter().chain(&config.joining), base);
+        }
+        let devices: Devices = specs.iter().map(|spec| spec.open(base)).collect::<Result<_>>()?;
+        skink_dataplane::format(&specs.fill(&devices), &FormatOptions::random())?;
+        Ok(Self { devices, absent: Vec::new() })
+    }
+
+    /// Adds which devices were not there, if that is why the store did not open.
+    pub fn explain(&self, error: OpenError) -> anyhow::Error {
+        use OpenError::{Behind, MissingLink, MissingMeta, Stale};
+        match error {
+            MissingLink { .. } | MissingMeta | Behind | Stale { .. } if !self.absent.is_empty() => {
+                anyhow!(error).context(self.absent.join("; "))
+            }
+            _ => error.into(),
+        }
+    }
+}
+
+fn is_device_fault(code: i32) -> bool {
+    use nix::errno::Errno;
+    matches!(Errno::from_raw(code), Errno::EIO | Errno::ENXIO | Errno::ENODEV | Errno::ENOMEDIUM)
+}
+
+/// Where each of `members` is: among `known` by its name, or else where `old` had it.
+pub fn locate(
+    members: &Topology<Member>,
+    known: &[DeviceSpec],
+    old: Option<&Topology<DeviceSpec>>,
+    base: &Path,
+) -> Topology<DeviceSpec> {
+    let is = |member: &Member, spec: &DeviceSpec| member.name.as_ref() == Some(&spec.name(base));
+    let alike = old.filter(|old| old.map(drop) == members.map(drop));
+    let mut before = alike.into_iter().flat_map(Topology::iter);
+    members.map(|member| {
+        let before = before.next().filter(|spec| !members.iter().any(|member| is(member, spec)));
+        let found = known.iter().find(|spec| is(member, spec)).or(before);
+        found.map_or(DeviceSpec::Missing, DeviceSpec::without_size)
+    })
+}
+
+pub struct Inventory {
+    directory: PathBuf,
+    config_path: PathBuf,
+    store: Arc<Store>,
+    volatile: bool,
+    config: Mutex<Config>,
+    witnessed: Mutex<Option<Witness>>,
+}
+
+/// Opens the store in `directory`.
+pub fn open_store(
+    directory: &Directory,
+    _: &Lock,
+    config: &Config,
+    mut settings: Settings,
+) -> Result<(Vec<Core>, Arc<Inventory>)> {
+    let present = Present::of(config, directory.path())?;
+    settings.witness = witness(directory);
+    let witnessed = Mutex::new(settings.witness);
+    let cores = skink_dataplane::open(&present.devices, settings)
+        .map_err(|error| present.explain(error))?;
+    let inventory = Inventory {
+        directory: directory.path().to_owned(),
+        config_path: directory.config_path(),
+        store: cores[0].store().clone(),
+        volatile: all_volatile(config.devices().iter())?,
+        config: Mutex::new(config.clone()),
+        witnessed,
+    };
+    if let Err(error) = inventory.bear_witness() {
+        tracing::warn!("{error:#}");
+    }
+    inventory.reconcile();
+    Ok((cores, Arc::new(inventory)))
+}
+
+impl Inventory {
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn is_volatile(&self) -> bool {
+        self.volatile
+    }
+
+    fn config(&self) -> MutexGuard<'_, Config> {
+        self.config.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn locate(&self, config: &Config, members: &Topology<Member>) -> Topology<DeviceSpec> {
+        let old = config.devices();
+        let known: Vec<_> = old.iter().chain(&config.joining).cloned().collect();
+        locate(members, &known, Some(&old), &self.directory)
+    }
+
+    /// Each of the store's devices, and where it is or was.
+    pub fn members(&self) -> Vec<(Member, DeviceSpec)> {
+        let members = self.store.topology();
+        let specs = self.locate(&self.config(), &members);
+        members.iter().cloned().zip(specs.iter().cloned()).collect()
+    }
+
+    /// Puts devices on the list before the store is given them.
+    pub fn expect(&self, specs: &[DeviceSpec]) -> Result<()> {
+        let mut config = self.config();
+        config.joining.extend(specs.iter().map(DeviceSpec::without_size));
+        if self.volatile { Ok(()) } else { config.save_devices(&self.config_path) }
+    }
+
+    /// Makes the list what the labels say, unless a failure has left that in doubt.
+    pub fn reconcile(&self) {
+        let mut config = self.config();
+        let devices = self.locate(&config, &self.store.topology());
+        if self.store.read_only().is_some()
+            || devices == config.devices() && config.joining.is_empty()
+        {
+            return;
+        }
+        config.set_devices(devices);
+        if !self.volatile
+            && let Err(error) = config.save_devices(&self.config_path)
+        {
+            output::note(format_args!("skink: {}", output::printable(&format!("{error:#}"))));
+        }
+    }
+
+    /// Only a mirror needs one. A store that is read-only has nothing new to lose.
+    fn bear_witness(&self) -> Result<()> {
+        let mut witnessed = self.witnessed.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = self.store.witness();
+        if self.volatile || *witnessed == Some(now) || self.store.read_only().is_some() {
+            return Ok(());
+        }
+        let Topology { links, meta, .. } = self.store.topology();
+        if links.iter().chain(&meta).flat_map(|array| &array.0).any(|sides| sides.len() > 1) {
+            text::replace(&self.directory.join(WITNESS_FILE), &serde_json::to_string(&now)?)?;
+        }
+        *witnessed = Some(now);
+        Ok(())
+    }
+
+    /// Keeps the witness up to date until the result is dropped.
+    pub fn watch(self: &Arc<Self>) -> Result<Watcher> {
+        let ((stop, stopped), inventory) = (mpsc::channel::<()>(), self.clone());
+        let thread = std::thread::Builder::new().name("witness".into()).spawn(move || {
+            let (mut told, mut last) = (false, false);
+            while !last {
+                last = stopped.recv_timeout(Duration::from_millis(100))
+                    != Err(RecvTimeoutError::Timeout);
+                if let Err(error) = inventory.bear_witness()
+                    && !std::mem::replace(&mut told, true)
+                {
+                    tracing::warn!("{error:#}");
+                }
+            }
+        })?;
+        Ok(Watcher(Some((stop, thread))))
+    }
+}
+
+pub struct Watcher(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The log's copy of the catalog, which lets salvage name the volumes without a checkpoint.
+//!
+//! It is the catalog's JSON, cut into the data blocks of a volume that no host can reach.
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::{Block, SEAL_BYTES, Salt};
+use crate::numbers::Version;
+
+const KIND: &[u8; 4] = b"CTLG";
+const PART_BYTES: usize = size_of::<Block>() - SEAL_BYTES - size_of::<Raw>();
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Raw {
+    edition: U64,
+    index: U32,
+    total_bytes: U32,
+}
+
+/// One block of one copy.
+pub(crate) struct Part<'a> {
+    pub edition: Version,
+    pub index: u32,
+    pub total_bytes: u32,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Part<'a> {
+    /// `None` past the last.
+    pub fn of(edition: Version, json: &'a [u8], index: u32) -> Option<Self> {
+        let bytes = json.chunks(PART_BYTES).nth(index as usize)?;
+        Some(Self { edition, index, total_bytes: json.len() as u32, bytes })
+    }
+
+    pub fn encode(&self, salt: Salt, block: &mut Block) {
+        let (edition, index) = (self.edition.0.into(), self.index.into());
+        let raw = Raw { edition, index, total_bytes: self.total_bytes.into() };
+        salt.seal(KIND, block, |bytes| {
+            let (front, rest) = bytes.split_at_mut(size_of::<Raw>());
+            front.copy_from_slice(raw.as_bytes());
+            rest[..self.bytes.len()].copy_from_slice(self.bytes);
+        });
+    }
+
+    pub fn decode(salt: Salt, block: &'a Block) -> Option<Self> {
+        let (raw, rest) = Raw::ref_from_prefix(salt.unseal(KIND, block)?.0).ok()?;
+        let (index, total_bytes) = (raw.index.get(), raw.total_bytes.get());
+        let left = (total_bytes as usize).checked_sub(index as usize * PART_BYTES)?;
+        let bytes = &rest[..left.min(PART_BYTES)];
+        Some(Self { edition: Version(raw.edition.get()), index, total_bytes, bytes })
+    }
+}

@@ -1,0 +1,211 @@
+//! Reads every record of a chain, for salvage.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use skink_drivers::Crc;
+
+use super::disks::{Copies, Disks, READ_BLOCKS_MAX};
+use crate::catalog::Catalog;
+use crate::format::catalog::Part;
+use crate::format::record::{self, Entry, Header};
+use crate::members::Members;
+use crate::numbers::{Epoch, Key, Place, SegmentId, Sequence, Slot, Version, VolumeId};
+
+/// One version of a block.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    version: Version,
+    pub intact: bool,
+    pub slot: Slot,
+}
+
+/// How far the log had got.
+#[derive(Default)]
+pub(super) struct Last {
+    pub epoch: Epoch,
+    pub sequence: Sequence,
+    pub version: Version,
+}
+
+pub(super) struct Gathered {
+    pub blocks: BTreeMap<Key, Found>,
+    pub catalog: Option<Catalog>,
+    pub last: Last,
+    pub torn_records: u64,
+    pub unreadable_blocks: u64,
+}
+
+struct Record {
+    header: Header,
+    entries: Vec<Entry>,
+    /// For each data block that no later record has overwritten, whether it is intact.
+    data: Vec<bool>,
+}
+
+#[derive(Default)]
+struct Harvest {
+    records: Vec<Record>,
+    /// The catalog's copies by edition: each one's length, and its parts.
+    catalogs: BTreeMap<Version, (u32, BTreeMap<u32, Vec<u8>>)>,
+    unreadable_blocks: u64,
+}
+
+impl Harvest {
+    /// `expected` has the data entries that the last record has yet to show.
+    fn take(
+        &mut self,
+        members: &Members,
+        place: Place,
+        copies: &Copies,
+        expected: &mut VecDeque<Entry>,
+    ) {
+        self.unreadable_blocks += u64::from(copies.pages().count() == 0);
+        let entry = expected.pop_front();
+        let good = entry
+            .and_then(|entry| copies.pages().find(|page| Some(Crc::of(&page[..])) == entry.crc()));
+        let headers = copies.pages().filter_map(|page| {
+            let mut entries = Vec::new();
+            let header =
+                Header::decode(members.salt, &members.geometry, place, page, &mut entries)?;
+            Some(Record { header, entries, data: Vec::new() })
+        });
+        // Where the sides differ, or a record seems to begin within another, one is left over.
+        let age = |record: &Record| (record.header.epoch, record.header.sequence);
+        let within = self.records.last().filter(|_| entry.is_some());
+        let header =
+            headers.max_by_key(age).filter(|it| within.is_none_or(|outer| age(it) > age(outer)));
+        if let Some(record) = header {
+            *expected =
+                record.entries.iter().filter(|entry| entry.crc().is_some()).copied().collect();
+            return self.records.push(record);
+        }
+        let Some(entry) = entry else { return };
+        let intact = good.is_some() && !matches!(entry, Entry::Move { rotten: true, .. });
+        self.records.last_mut().expect("its header came first").data.push(intact);
+        let is_catalog = entry.key().is_some_and(|key| key.volume == VolumeId::CATALOG);
+        if let Some(part) =
+            good.filter(|_| is_catalog).and_then(|page| Part::decode(members.salt, page))
+        {
+            let (_, parts) =
+                self.catalogs.entry(part.edition).or_insert((part.total_bytes, BTreeMap::new()));
+            parts.insert(part.index, part.bytes.to_vec());
+        }
+    }
+
+    fn newest_catalog(&self) -> Option<Catalog> {
+        self.catalogs.values().rev().find_map(|(bytes, parts)| {
+            let json: Vec<u8> = parts.values().flatten().copied().collect();
+            serde_json::from_slice(&json).ok().filter(|_| json.len() == *bytes as usize)
+        })
+    }
+
+    /// Drops the records that a crash undid, and returns how many lay at the end of the log.
+    fn drop_torn(&mut self) -> u64 {
+        self.records.sort_unstable_by_key(|record| (record.header.epoch, record.header.sequence));
+        // A later opening went on from before these.
+        let mut resumed = Sequence(u64::MAX);
+        let mut undone = vec![false; self.records.len()];
+        for (record, undone) in
+            self.records.iter().zip(&mut undone).rev().filter(|(it, _)| !it.header.in_body)
+        {
+            *undone = record.header.sequence >= resumed;
+            resumed = resumed.min(record.header.sequence);
+        }
+        let mut undone = undone.into_iter();
+        self.records.retain(|_| undone.next() == Some(false));
+
+        let newest =
+            self.records.iter().map(|record| (record.header.epoch, record.header.flushed)).max();
+        let Some((epoch, flushed)) = newest else { return 0 };
+        let unflushed =
+            |header: Header| header.epoch == epoch && header.sequence > flushed && !header.in_body;
+        let (mut last, mut whole) = (flushed, flushed);
+        for Record { header, entries, data } in
+            self.records.iter().filter(|it| unflushed(it.header))
+        {
+            let intact = data.iter().filter(|&&intact| intact).count() as u64;
+            let rotten =
+                entries.iter().filter(|it| matches!(it, Entry::Move { rotten: true, .. })).count()
+                    as u64;
+            if header.sequence != last + 1 || intact + rotten < record::data_blocks(entries) {
+                break;
+            }
+            last = header.sequence;
+            whole = if header.continues { whole } else { last };
+        }
+        self.records.extract_if(.., |it| unflushed(it.header) && it.header.sequence > whole).count()
+            as u64
+    }
+
+    fn newest_blocks(&self) -> BTreeMap<Key, Found> {
+        let mut edits = Vec::new();
+        for Record { header, entries, data } in &self.records {
+            let mut data = data.iter();
+            for (entry, place) in record::with_places(header.place, entries) {
+                let intact = if entry.crc().is_some() { data.next() } else { Some(&true) };
+                edits.extend(intact.map(|&intact| (entry, place, intact)));
+            }
+        }
+        // Stable, so a commit's edits stay in order, and its copies come after them.
+        edits.sort_by_key(|(entry, ..)| entry.version());
+        let mut blocks = BTreeMap::<Key, Found>::new();
+        for (entry, place, intact) in edits {
+            let version = entry.version();
+            let (key, crc) = match entry {
+                Entry::Discard { extent, .. } => {
+                    let keys = extent.first()..Key { lba: extent.end, ..extent.first() };
+                    blocks.extract_if(keys, |_, _| true).for_each(drop);
+                    continue;
+                }
+                // A copy that was torn or has rotted since does not hide its original.
+                Entry::Move { key, .. }
+                    if !intact && blocks.get(&key).is_some_and(|it| it.version == version) =>
+                {
+                    continue;
+                }
+                // Rotten bytes must go on failing their checksum.
+                Entry::Move { key, crc, rotten: true, .. } => (key, Crc(!crc.0)),
+                Entry::Move { key, crc, .. } | Entry::Write { key, crc, .. } => (key, crc),
+            };
+            blocks.insert(key, Found { version, intact, slot: Slot { place, crc } });
+        }
+        blocks
+    }
+}
+
+pub(super) fn gather(
+    members: &Members,
+    disks: &mut Disks,
+    mut progress: impl FnMut(u64, u64),
+) -> Gathered {
+    let (geometry, mut harvest, mut read) = (&members.geometry, Harvest::default(), 0);
+    let count = READ_BLOCKS_MAX.min(geometry.segment_blocks as usize);
+    for segment in
+        geometry.links.iter().flat_map(|link| link.first.0..link.range().end.0).map(SegmentId)
+    {
+        let mut expected = VecDeque::new();
+        for offset in (0..geometry.segment_blocks).step_by(count) {
+            let first = geometry.place(segment, offset);
+            for (copies, place) in disks.read_at(geometry, first, count).iter().zip(first.0..) {
+                harvest.take(members, Place(place), copies, &mut expected);
+            }
+            read += count as u64;
+            progress(read, geometry.places());
+        }
+    }
+    let mut last = Last::default();
+    for Record { header, entries, .. } in &harvest.records {
+        last.epoch = last.epoch.max(header.epoch);
+        last.version = entries.iter().map(Entry::version).fold(last.version, Version::max);
+    }
+    let torn_records = harvest.drop_torn();
+    let in_log = harvest.records.iter().rfind(|record| !record.header.in_body);
+    last.sequence = in_log.map(|record| record.header.sequence).unwrap_or_default();
+    Gathered {
+        blocks: harvest.newest_blocks(),
+        catalog: harvest.newest_catalog(),
+        last,
+        torn_records,
+        unreadable_blocks: harvest.unreadable_blocks,
+    }
+}

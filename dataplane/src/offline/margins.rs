@@ -1,0 +1,192 @@
+//! Reads and writes the labels and roots of a store that is not running.
+//!
+//! A side of a mirror that fails here is lost like one that fails in service.
+
+use skink_drivers::{DeviceBlock, PAGE_BYTES};
+
+use super::disks::Disks;
+use crate::error::OpenError;
+use crate::format::geometry::MARGIN_BLOCKS;
+use crate::format::label::Label;
+use crate::format::link::Link;
+use crate::format::root::Root;
+use crate::members::Members;
+use crate::numbers::MemberId;
+
+/// Zeroes both margins of a device of `blocks`, durably.
+pub(super) fn erase(disks: &mut Disks, member: MemberId, blocks: u64) -> Result<(), OpenError> {
+    let margins = (0..MARGIN_BLOCKS).chain(blocks - MARGIN_BLOCKS..blocks);
+    disks.write(member, margins.map(DeviceBlock), &[0; PAGE_BYTES])?;
+    disks.flush(member)
+}
+
+impl Members {
+    /// Does `work` on a device, or else goes on without the device if it can.
+    pub(super) fn on(
+        &mut self,
+        member: MemberId,
+        work: impl FnOnce(&Self) -> Result<(), OpenError>,
+    ) -> Result<(), OpenError> {
+        match self.devices.contains_key(&member).then(|| work(self)) {
+            Some(Err(error)) if !self.lose(member) => return Err(error),
+            Some(Err(error)) => tracing::error!("{error}; going on without it"),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn all(&self) -> Vec<MemberId> {
+        self.devices.keys().copied().collect()
+    }
+
+    pub(super) fn flush_all(&mut self, disks: &mut Disks) -> Result<(), OpenError> {
+        self.all().into_iter().try_for_each(|member| self.on(member, |_| disks.flush(member)))
+    }
+
+    /// The copies of the label on a device of `blocks` that are not what they should be, in pairs.
+    pub(super) fn bad_labels(
+        &self,
+        disks: &mut Disks,
+        member: MemberId,
+        blocks: u64,
+    ) -> [Vec<DeviceBlock>; 2] {
+        let bytes = self.label(member);
+        Label::copies(blocks).map(|pair| {
+            let is_bad = |block: &DeviceBlock| {
+                !disks.read_one(member, *block).is_ok_and(|page| *page == bytes)
+            };
+            pair.into_iter().filter(is_bad).collect()
+        })
+    }
+
+    pub(super) fn write_label(
+        &self,
+        disks: &mut Disks,
+        member: MemberId,
+        blocks: u64,
+    ) -> Result<(), OpenError> {
+        let mut pairs = self.bad_labels(disks, member, blocks);
+        // The worse pair first, so that a good copy is left whenever the power fails.
+        pairs.sort_by_key(|pair| std::cmp::Reverse(pair.len()));
+        for pair in pairs.into_iter().filter(|pair| !pair.is_empty()) {
+            disks.write(member, pair, &self.label(member))?;
+            disks.flush(member)?;
+        }
+        Ok(())
+    }
+
+    /// Brings every label up to date, durably.
+    pub(super) fn write_labels(&mut self, disks: &mut Disks) -> Result<(), OpenError> {
+        loop {
+            let generation = self.geometry.generation;
+            for member in self.all() {
+                self.on(member, |it| it.write_label(disks, member, it.devices[&member].blocks()))?;
+            }
+            if self.geometry.generation == generation {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Each trusted device of `links`, with the size that places its roots.
+    fn sides_of(&self, links: &[Link]) -> Vec<(MemberId, u64)> {
+        let sides =
+            |link| Link::all_trusted(link).map(|it| (it, self.geometry.device_blocks(link)));
+        links.iter().flat_map(sides).collect()
+    }
+
+    /// The links that get a root only when the store is opened.
+    fn bystanders(&self) -> &[Link] {
+        if self.geometry.meta.is_some() { &self.geometry.links } else { &[] }
+    }
+
+    /// The intact roots on `links`. It fails if a slot that may have one cannot be read.
+    pub(super) fn roots(
+        &self,
+        disks: &mut Disks,
+        links: &[Link],
+    ) -> (Vec<(MemberId, Root)>, Option<OpenError>) {
+        let (mut roots, mut unreadable) = (Vec::new(), None);
+        for slot in [0, 1] {
+            let (found, mut failure) = (roots.len(), None);
+            for (member, blocks) in self.sides_of(links) {
+                for block in Root::copies(slot, blocks) {
+                    match disks.read_one(member, block) {
+                        Ok(page) => roots.extend(
+                            Root::decode(self.salt, &self.geometry, &page)
+                                .map(|root| (member, root)),
+                        ),
+                        Err(errno) => failure = Some(disks.error(member, "read the root", errno)),
+                    }
+                }
+            }
+            unreadable = unreadable.or(failure.filter(|_| roots.len() == found));
+        }
+        (roots, unreadable)
+    }
+
+    /// Finds it, and loses the devices that are old copies of themselves.
+    pub(super) fn newest_root(&mut self, disks: &mut Disks) -> Result<Root, OpenError> {
+        let (held, unreadable) = self.roots(disks, self.geometry.root_holders());
+        // The other slot may be the older, and would hide all that came after it.
+        unreadable.map_or(Ok(()), Err)?;
+        let newest =
+            held.iter().map(|(_, root)| *root).max_by_key(|root| (root.generation, root.opened));
+        let newest =
+            newest.ok_or_else(|| OpenError::Damaged("no copy of the root is intact".to_owned()))?;
+        let (claims, _) = self.roots(disks, self.bystanders());
+        let outdated = |members: &Self, member| OpenError::Outdated {
+            device: members.name(member).to_owned(),
+        };
+        if claims.iter().any(|(_, claim)| claim.opened > newest.opened) {
+            return Err(outdated(self, held[0].0));
+        }
+        for member in self.all() {
+            let on = |roots: &[(MemberId, Root)]| -> Vec<Root> {
+                roots
+                    .iter()
+                    .filter(|(holder, _)| *holder == member)
+                    .map(|(_, root)| *root)
+                    .collect()
+            };
+            let (held, claims) = (on(&held), on(&claims));
+            // With fewer intact copies, damage could have hidden the device's newest.
+            let is_old = held.len() > 2
+                && held.iter().all(|root| root.journal_end < newest.previous_end)
+                || claims.len() > 2 && claims.iter().all(|root| root.opened < newest.epoch);
+            self.on(
+                member,
+                |members| if is_old { Err(outdated(members, member)) } else { Ok(()) },
+            )?;
+        }
+        Ok(newest)
+    }
+
+    /// Writes its slot where roots are held, durably.
+    pub(super) fn store_root(&mut self, disks: &mut Disks, root: &Root) -> Result<(), OpenError> {
+        let holders = self.sides_of(self.geometry.root_holders());
+        self.write_root(disks, holders, root, &[root.generation])
+    }
+
+    /// Leaves a stored root in both slots of the other links, to tell them from old copies.
+    pub(super) fn stamp_links(&mut self, disks: &mut Disks, root: &Root) -> Result<(), OpenError> {
+        self.write_root(disks, self.sides_of(self.bystanders()), root, &[0, 1])
+    }
+
+    fn write_root(
+        &mut self,
+        disks: &mut Disks,
+        sides: Vec<(MemberId, u64)>,
+        root: &Root,
+        slots: &[u64],
+    ) -> Result<(), OpenError> {
+        let mut bytes = [0; PAGE_BYTES];
+        root.encode(self.salt, &mut bytes);
+        sides.into_iter().try_for_each(|(member, blocks)| {
+            let copies = slots.iter().flat_map(|&slot| Root::copies(slot, blocks));
+            self.on(member, |_| {
+                disks.write(member, copies, &bytes).and_then(|()| disks.flush(member))
+            })
+        })
+    }
+}

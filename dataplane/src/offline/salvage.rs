@@ -1,0 +1,178 @@
+//! Rebuilds a store's checkpoint from the records in its chain.
+//!
+//! Each block gets its highest version that no later discard covers. A discard is not copied by the
+//! cleaner, so an old one may be gone, and what it discarded may come back.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Serialize;
+use skink_drivers::Device;
+
+use super::check::{BadRange, bad_ranges};
+use super::create::{Start, check_shape, ensure_vacant, write_first_checkpoint};
+use super::disks::Disks;
+use super::enlist::member_id;
+use super::gather::{Found, Gathered, gather};
+use super::margins::erase;
+use super::rebuild::VERSIONS_SKIPPED;
+use super::recognise::{Devices, Recognised};
+use crate::catalog::{Catalog, VolumeName};
+use crate::error::OpenError;
+use crate::format::journal::{Manifest, PageKind, Payload};
+use crate::log::space::{Space, Use};
+use crate::members::Members;
+use crate::numbers::{Epoch, Key, SegmentId, VolumeId};
+use crate::settings::Witness;
+use crate::topology::Array;
+
+/// How to salvage a store.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct SalvageOptions {
+    /// A new metadata device. Without one, a store that has lost its own keeps its checkpoints on
+    /// the links from now on.
+    pub meta: Option<Array<Arc<dyn Device>>>,
+    /// Erase whatever the new device holds.
+    pub force: bool,
+    /// As for opening.
+    pub witness: Option<Witness>,
+}
+
+/// What [`salvage`] found.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SalvageReport {
+    /// How many blocks the volumes hold.
+    pub blocks: u64,
+    /// Whether the chain had a copy of the list of volumes and hosts.
+    pub catalog_found: bool,
+    /// Volumes that were on no such list, and so have made-up names and sizes.
+    pub unnamed: Vec<VolumeName>,
+    /// The records at the end of the log that were incomplete, and were left out.
+    pub torn_records: u64,
+    /// Blocks of the chain that could not be read. If one was a header, the blocks that it wrote
+    /// have older contents, or none.
+    pub unreadable_blocks: u64,
+    /// Blocks whose newest version is damaged.
+    pub bad: Vec<BadRange>,
+}
+
+/// Gives the store on `devices` a new checkpoint, made from its links alone, which it only reads
+/// unless the checkpoint goes there. Calls `progress` with the blocks read and their total.
+pub fn salvage(
+    devices: &Devices,
+    options: &SalvageOptions,
+    progress: impl FnMut(u64, u64),
+) -> Result<SalvageReport, OpenError> {
+    let mut recognised = Recognised::chain(devices)?;
+    let members = &mut recognised.members;
+    let mut disks = Disks::new(&members.devices)?;
+    let mut roots = members.roots(&mut disks, &members.geometry.links).0;
+    if recognised.meta_lost.is_none() {
+        roots.extend(members.roots(&mut disks, members.geometry.meta.as_slice()).0);
+    }
+    let opened = roots.iter().map(|(_, root)| root.opened).max().unwrap_or_default();
+    let generation = roots.iter().map(|(_, root)| root.generation + 1).max().unwrap_or_default();
+    if recognised.meta_lost.is_some() || options.meta.is_some() {
+        let old = members.geometry.meta.take();
+        old.iter()
+            .flat_map(|meta| meta.columns.iter())
+            .for_each(|side| _ = members.devices.remove(&side.member));
+    }
+    recognised.heed(options.witness, opened)?;
+    let mut members = recognised.members;
+    for device in options.meta.iter().flat_map(Array::iter).filter(|_| !options.force) {
+        ensure_vacant(device)?;
+    }
+    members.flush_all(&mut disks)?;
+    let Gathered { mut blocks, catalog, last, torn_records, unreadable_blocks } =
+        gather(&members, &mut disks, progress);
+    // An opening that crashed early may have left its epoch only on the lost device.
+    let opened = Epoch(opened.max(last.epoch).0 + 1024);
+    let catalog_found = catalog.is_some();
+    let (catalog, unnamed) = fit(catalog.unwrap_or_default(), &mut blocks, &members);
+
+    let mut disks = install_meta(&mut members, options, opened)?;
+    let mut space = Space::new(&members.geometry);
+    blocks.values().for_each(|found| space.mark_live(found.slot.place));
+    for id in (0..members.geometry.end.0).map(SegmentId) {
+        if space.segment(id).live > 0 {
+            space.set_use(id, Use::Sealed);
+        }
+    }
+    let manifest = Manifest {
+        catalog: Some(&catalog),
+        last_version: last.version + VERSIONS_SKIPPED,
+        ..Manifest::default()
+    };
+    let json = serde_json::to_vec(&manifest).expect("a manifest is plain data");
+    let pages = index_pages(&blocks).chain(Payload::of_manifest(&json));
+    let start = Start { generation, opened, sequence: last.sequence + 1 };
+    write_first_checkpoint(&mut members, &mut disks, &mut space, start, pages)?;
+    members.write_labels(&mut disks)?;
+    let bad = blocks.iter().filter(|(_, found)| !found.intact).map(|(&key, _)| key).collect();
+    Ok(SalvageReport {
+        blocks: blocks.keys().filter(|key| key.volume != VolumeId::CATALOG).count() as u64,
+        catalog_found,
+        unnamed,
+        torn_records,
+        unreadable_blocks,
+        bad: bad_ranges(&catalog, bad),
+    })
+}
+
+/// Drops the blocks that the catalog has deleted or cut off, and adds the volumes that it lacks.
+fn fit(
+    mut catalog: Catalog,
+    blocks: &mut BTreeMap<Key, Found>,
+    members: &Members,
+) -> (Catalog, Vec<VolumeName>) {
+    let mut ends = BTreeMap::new();
+    for key in blocks.keys().filter(|key| !catalog.has_known(key.volume)) {
+        ends.insert(key.volume, key.lba + 1);
+    }
+    let name = |(volume, end)| catalog.add_nameless(members.store, volume, end);
+    let unnamed = ends.into_iter().filter_map(name).collect();
+    blocks.retain(|&key, _| {
+        key.volume == VolumeId::CATALOG || catalog.check(crate::numbers::Extent::of(key)).is_ok()
+    });
+    (catalog, unnamed)
+}
+
+/// Erases the new metadata device, and puts it in the geometry.
+fn install_meta(
+    members: &mut Members,
+    options: &SalvageOptions,
+    opened: Epoch,
+) -> Result<Disks, OpenError> {
+    let mut count = 0;
+    let named = options.meta.as_ref().map(|meta| {
+        meta.map(|device| {
+            count += 1;
+            members.admit(member_id(opened, count), device.clone());
+            (member_id(opened, count), device.blocks())
+        })
+    });
+    if let Some(named) = &named {
+        members.geometry.meta = Some(members.geometry.new_link(named));
+    }
+    members.geometry.generation += 1;
+    check_shape(&members.geometry)?;
+    let mut disks = Disks::new(&members.devices)?;
+    for &(member, blocks) in named.iter().flat_map(Array::iter) {
+        erase(&mut disks, member, blocks)?;
+    }
+    Ok(disks)
+}
+
+fn index_pages(blocks: &BTreeMap<Key, Found>) -> impl Iterator<Item = Payload> {
+    let mut blocks = blocks.iter().peekable();
+    std::iter::from_fn(move || {
+        let mut page = blocks.peek().map(|_| Payload::new(PageKind::Runs))?;
+        while let Some((&key, found)) = blocks.next_if(|_| page.has_room()) {
+            page.set(key, found.slot);
+        }
+        Some(page)
+    })
+}
