@@ -163,7 +163,7 @@ fn format_erases_nothing_unless_forced() {
     }
     std::fs::write(site.path("notes"), "short").unwrap();
     site.fails("--dir other format --link notes:128M", 1, "not recognise");
-    site.fails("--dir other format --link x:128M,y:128M", 2, "not supported");
+    site.fails("--dir other format --link x:128M,x:128M", 1, "given twice");
     assert_eq!(site.ok("read v --offset 0 --length 8"), b"precious");
     site.ok("format --link a.img --link used.img:200M --force");
     assert_eq!(site.json("volume list"), serde_json::json!([]));

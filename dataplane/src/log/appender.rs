@@ -75,6 +75,12 @@ pub(crate) struct Appender {
     pub undispatched_writes: u64,
 }
 
+/// Fills a segment's last block, which no record can use: a gap would cost a disk a rotation.
+pub(super) fn pad(record: &mut Vec<Page>, blocks_left: u32) {
+    // A header counts only in its own place.
+    record.extend((blocks_left == 1).then(|| record[0].clone()));
+}
+
 /// What a move whose copy lies at `to` asks of its shard.
 pub(super) fn move_order(entry: Entry, to: Place) -> Option<(Key, Order)> {
     let Entry::Move { key, from, crc, rotten, .. } = entry else { return None };
@@ -238,6 +244,7 @@ impl Appender {
         let mut pages = cx.chain.list();
         pages.push(header);
         pages.extend(record.pages.iter().cloned());
+        pad(&mut pages, self.segment_blocks - self.tail.offset);
         cx.chain.submit(
             (Owner::Appender, sequence.0),
             (Operation::Write, Sides::All),

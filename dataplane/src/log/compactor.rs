@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use skink_drivers::{Operation, Page};
 
-use super::appender::{Appender, move_order};
+use super::appender::{Appender, move_order, pad};
 use super::space::Space;
 use super::victims::tail_links;
 use crate::chain::{Owner, Sides};
@@ -86,6 +86,7 @@ impl Compactor {
         let header = Header { in_body: true, ..log.header(log.last(), place, false) };
         header.encode(&entries, cx.store.salt(), pages[0].bytes_mut());
         let end = offset + pages.len() as u32;
+        pad(&mut pages, geometry.segment_blocks - end);
         self.records.push_back(Record { place, entries, completed: false, unanswered: 0 });
         cx.chain.submit(
             (Owner::Compactor, self.last().0),

@@ -57,14 +57,12 @@ fn the_tail_sees_only_sequential_writes_under_either_cleaner() {
         let (tail, moved) =
             (transfers(&media.devices[1]), machine.status().lifetime.blocks_moved - before);
         assert!(moved > 1000 && tail.iter().all(|(operation, _)| *operation == Operation::Write));
-        // A segment's last block is left out when no record fits in it.
-        assert!(
-            tail.windows(2)
-                .all(|pair| (0..2).contains(&pair[1].1.start.wrapping_sub(pair[0].1.end)))
-        );
+        assert!(tail.windows(2).all(|pair| pair[1].1.start == pair[0].1.end));
         let extra =
             tail.iter().map(|(_, blocks)| blocks.end - blocks.start - 1).sum::<u64>() - 70 * 256;
-        assert_eq!(extra, if cleaner == Cleaning::MoveToTail { moved } else { 0 });
+        let copies = if cleaner == Cleaning::MoveToTail { moved } else { 0 };
+        // Besides, a segment may end in a block of padding.
+        assert!((copies..copies + 128).contains(&extra), "{extra} {copies}");
     }
 }
 

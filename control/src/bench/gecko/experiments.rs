@@ -80,9 +80,9 @@ pub fn in_place(drives: usize, drive: u64, random: bool, seconds: u64) -> Result
 }
 
 /// Random writes on two drives. One drive's worth of log is full, and a random half of it is dead.
-/// Returns the seconds until the log has nearly used up the other drive's worth, and then those of
-/// a whole lap of both, in which it can write only what the cleaner has freed.
-pub fn cleaning(shape: Shape, cleaner: Cleaning, drive: u64) -> Result<[Vec<Second>; 2]> {
+/// Returns the seconds until the log has nearly used up the other drive's worth, those in which it
+/// settles, and those of a whole lap of both, when it can write only what the cleaner has freed.
+pub fn cleaning(shape: Shape, cleaner: Cleaning, drive: u64) -> Result<[Vec<Second>; 3]> {
     let mut settings = Settings::default();
     (settings.cleaner, settings.clean_ahead, settings.ram_cache_bytes) = (cleaner, Some(true), 0);
     let mut rig = Rig::new(&topology(shape, (2, 1), drive, None), settings)?;
@@ -103,8 +103,7 @@ pub fn cleaning(shape: Shape, cleaner: Cleaning, drive: u64) -> Result<[Vec<Seco
         }
         anyhow::Ok(seconds)
     };
-    let (first, _, lap) = (append(drive * 9 / 10)?, append(drive / 2)?, append(2 * drive)?);
-    Ok([first, lap])
+    Ok([append(drive * 9 / 10)?, append(drive / 2)?, append(2 * drive)?])
 }
 
 /// A sequential writer alone for `span` seconds, and as long again beside a random one that has

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use chart::Chart;
 use experiments::Shape;
+use indicatif::MultiProgress;
 use rig::Second;
 use serde::Serialize;
 use skink_dataplane::{BLOCK_BYTES, Cleaning};
@@ -20,7 +21,7 @@ use crate::units::Size;
 
 const TENANTS: usize = 8;
 /// The experiments without traces need no more, and take longer with it.
-const SMALL_DRIVE_BYTES_MAX: u64 = 16 << 30;
+const SMALL_DRIVE_BYTES_MAX: u64 = 8 << 30;
 
 #[derive(clap::Args)]
 pub struct GeckoArgs {
@@ -70,6 +71,10 @@ fn mean(rates: &[f64]) -> f64 {
     rates.iter().sum::<f64>() / rates.len().max(1) as f64
 }
 
+fn least(rates: &[f64]) -> f64 {
+    rates.iter().copied().fold(f64::MAX, f64::min)
+}
+
 fn rates<'a>(seconds: impl IntoIterator<Item = &'a Second>) -> Vec<f64> {
     seconds.into_iter().map(Second::megabytes).collect()
 }
@@ -89,20 +94,20 @@ impl Findings {
 
     fn cleaning(&mut self, drive: u64) -> Result<()> {
         let sequential = mean(&experiments::in_place(1, drive, false, 3)?);
-        let [compact, compact_lap] =
-            experiments::cleaning(Shape::Chain, Cleaning::CompactInBody, drive)?;
-        let [moving, moving_lap] =
-            experiments::cleaning(Shape::Chain, Cleaning::MoveToTail, drive)?;
-        let [striped, striped_lap] =
-            experiments::cleaning(Shape::Stripe, Cleaning::MoveToTail, drive)?;
+        let runs = [
+            experiments::cleaning(Shape::Chain, Cleaning::CompactInBody, drive)?,
+            experiments::cleaning(Shape::Chain, Cleaning::MoveToTail, drive)?,
+            experiments::cleaning(Shape::Stripe, Cleaning::MoveToTail, drive)?,
+        ];
+        let [compact, moving, striped] =
+            runs.each_ref().map(|phases| rates(phases.iter().flatten()));
         let in_place = experiments::in_place(2, drive, true, moving.len() as u64)?;
-        let busy =
-            [&compact, &moving, &striped].map(|run| rates(run.iter().filter(|it| it.cleaned())));
+        let busy = runs.each_ref().map(|[first, ..]| rates(first.iter().filter(|it| it.cleaned())));
         ensure!(
             busy.iter().all(|run| !run.is_empty()),
             "the cleaner never ran; give a larger --drive-size"
         );
-        let worst = busy[1].iter().copied().fold(f64::MAX, f64::min);
+        let worst = least(&busy[1]);
         let ([compacting, moved, stripe], raid) = (busy.map(|run| mean(&run)), mean(&in_place));
         let share =
             |rate: f64| format!("{rate:.0} MB/s, {:.1}% of one drive", 100.0 * rate / sequential);
@@ -130,16 +135,19 @@ impl Findings {
             against(stripe),
             "6× or more",
         );
-        let [compact_lap, moving_lap, striped_lap] =
-            [compact_lap, moving_lap, striped_lap].map(|lap| mean(&rates(&lap)));
-        let result = format!("{compact_lap:.0} and {moving_lap:.0} against {striped_lap:.0} MB/s");
-        self.add(
-            "against_striped_log_sustained",
-            "The same, once cleaning must keep up",
-            compact_lap.max(moving_lap) / striped_lap,
-            result,
-            "not given",
-        );
+        let laps = runs.each_ref().map(|[.., lap]| rates(lap));
+        for (name, experiment, measure) in [
+            (
+                "against_striped_log_sustained",
+                "The same, once cleaning must keep up",
+                mean as fn(&[f64]) -> f64,
+            ),
+            ("against_striped_log_worst", "The worst seconds of that", least),
+        ] {
+            let [compacting, moved, stripe] = laps.each_ref().map(|lap| measure(lap));
+            let result = format!("{compacting:.0} and {moved:.0} against {stripe:.0} MB/s");
+            self.add(name, experiment, compacting.max(moved) / stripe, result, "not given");
+        }
         self.add(
             "against_raid_0",
             "The first two against in-place RAID-0",
@@ -148,22 +156,22 @@ impl Findings {
             "a few MB/s",
         );
         let lines = vec![
-            ("chain, compact-in-body", rates(&compact)),
-            ("chain, move-to-tail", rates(&moving)),
-            ("striped log", rates(&striped)),
+            ("chain, compact-in-body", compact),
+            ("chain, move-to-tail", moving),
+            ("striped log", striped),
             ("in-place RAID-0", in_place),
         ];
         self.charts.push(Chart {
             file: "gecko-cleaning.svg",
-            title: "Random writes on two disks, as cleaning starts",
+            title: "Random writes on two disks, while cleaning",
             lines,
         });
         Ok(())
     }
 
-    fn mixed(&mut self, scripts: &[Script], drive: u64) -> Result<()> {
+    fn mixed(&mut self, scripts: &[Script], drive: u64, bars: &MultiProgress) -> Result<()> {
         let run = |what, shape| {
-            let bar = output::progress(what, drive);
+            let bar = bars.add(output::progress(what, drive));
             experiments::mixed(shape, scripts, drive, |done| {
                 bar.set_position((done * drive as f64) as u64)
             })
@@ -196,8 +204,9 @@ impl Findings {
         [hits_name, saved_name]: [&'static str; 2],
         scripts: &[Script],
         tail: u64,
+        bars: &MultiProgress,
     ) -> Result<()> {
-        let bar = output::progress("filling the tail", tail);
+        let bar = bars.add(output::progress("counting cache hits", tail));
         let counts = experiments::caching(scripts, tail, |done| {
             bar.set_position((done * tail as f64) as u64)
         })?;
@@ -257,16 +266,26 @@ pub fn run(args: &GeckoArgs) -> Result<()> {
     std::fs::create_dir_all(&args.svg)
         .with_context(|| format!("cannot create {}", args.svg.display()))?;
     let mut findings = Findings { modelled: true, synthetic_trace, ..Findings::default() };
+    let bars = MultiProgress::new();
     output::note("running the experiments on modelled disks, in virtual time");
-    findings.cleaning(drive.min(SMALL_DRIVE_BYTES_MAX))?;
-    let scripts = trace::deal(&scripts, TENANTS);
-    findings.mixed(&scripts, drive)?;
+    let (scripts, mut large) = (trace::deal(&scripts, TENANTS), Findings::default());
+    let tail = args.tail_size.map_or((8 * drive).min(512 << 30), |size| size.0);
+    // Time is virtual, so the longest experiment can run beside the others.
+    std::thread::scope(|scope| {
+        let longest = scope.spawn(|| {
+            large.caching(["tail_hit_rate", "flash_writes_saved"], &scripts, tail, &bars)
+        });
+        findings.cleaning(drive.min(SMALL_DRIVE_BYTES_MAX))?;
+        findings.mixed(&scripts, drive, &bars)?;
+        longest.join().expect("it does not panic")
+    })?;
+    findings.rows.append(&mut large.rows);
     findings.caching(
-        ["tail_hit_rate", "flash_writes_saved"],
+        ["small_tail_hit_rate", "small_tail_flash_writes_saved"],
         &scripts,
-        args.tail_size.map_or((8 * drive).min(512 << 30), |size| size.0),
+        drive,
+        &bars,
     )?;
-    findings.caching(["small_tail_hit_rate", "small_tail_flash_writes_saved"], &scripts, drive)?;
     findings.sharing(drive.min(SMALL_DRIVE_BYTES_MAX))?;
     for chart in &findings.charts {
         chart.save(&args.svg)?;

@@ -1,0 +1,52 @@
+//! Trace replay, and the Gecko experiments.
+
+use std::fs;
+
+use crate::harness::Site;
+
+#[test]
+fn each_tenant_replays_a_trace_on_a_volume_of_its_own() {
+    let site = Site::new();
+    let row = |at: u64| {
+        format!(
+            "{at},web,{},{},{},6000,1\r\n",
+            at % 2,
+            ["Read", "Write", "Write"][at as usize % 3],
+            at << 30
+        )
+    };
+    fs::write(site.path("msr.csv"), format!("\u{feff}{}", (0..100).map(row).collect::<String>()))
+        .unwrap();
+    fs::write(site.path("vm.csv"), "version,time,op,size,lbn\n1,1,2a,512,9\n1,2,28,8192,1\n")
+        .unwrap();
+    let replay = |options: &str| {
+        let report = site.json(&format!("bench {options}"));
+        (report["tenants"].as_u64().unwrap(), report["commands"].as_u64().unwrap())
+    };
+    assert_eq!(replay("--trace msr.csv --trace vm.csv"), (3, 102));
+    let _appliance = site.serve("");
+    assert_eq!(replay("--trace vm.csv --tenants 8 --queues 3"), (8, 16));
+    assert_eq!(site.json("volume list").as_array().unwrap().len(), 1);
+    fs::write(site.path("bad.csv"), "1,1,2a,512,9\nwhat\n").unwrap();
+    site.fails("bench --trace bad.csv", 1, "bad.csv: line 2");
+}
+
+/// Time is virtual, so these figures do not depend on the machine.
+#[test]
+fn the_modelled_chain_is_not_slowed_by_cleaning_or_by_a_random_writer() {
+    let site = Site::empty();
+    let findings = site.json("bench gecko --drive-size 2G --tail-size 2G");
+    let value = |name: &str| {
+        let row = findings["rows"].as_array().unwrap().iter().find(|row| row["name"] == name);
+        row.unwrap()["value"].as_f64().unwrap()
+    };
+    for (name, least) in [
+        ("compact_in_body", 0.95),
+        ("move_to_tail", 0.5),
+        ("fair_share", 0.9),
+        ("against_raid_0", 20.0),
+    ] {
+        assert!(value(name) >= least, "{name}: {}", value(name));
+    }
+    assert!(fs::read_to_string(site.path("gecko-cleaning.svg")).unwrap().contains("(modelled)"));
+}
