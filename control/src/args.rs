@@ -125,13 +125,13 @@ pub struct ImportArgs {
 
 #[derive(clap::Args)]
 pub struct SalvageArgs {
-    /// The devices of the links, and the cache [default: those in skink.toml]
+    /// The devices of the links, and the cache, if skink.toml is lost
     #[arg(value_name = "DEV")]
     pub devices: Vec<DeviceSpec>,
     /// A new device or mirror for checkpoints [default: the old one if it is there, or else the links]
     #[arg(long, value_name = "DEV", value_parser = parse_array)]
     pub meta: Option<Array<DeviceSpec>>,
-    /// Erase whatever the new device holds
+    /// Erase whatever the new device holds, and accept one side of a mirror though the other is known to be newer
     #[arg(long)]
     pub force: bool,
     #[command(flatten)]

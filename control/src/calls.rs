@@ -233,6 +233,7 @@ impl Service {
             link.members.0.iter_mut().flatten().for_each(name);
             link.device = link.members.spell(|member| member.name.clone().unwrap_or_default());
         }
+        status.cache.take_if(|cache| !known.iter().any(|(it, _)| it.id == cache.member.id));
         status.cache.iter_mut().for_each(|cache| name(&mut cache.member));
         Ok(status)
     }

@@ -42,7 +42,11 @@ pub struct Present {
 impl Present {
     /// A device that is in use, or that this user may not open, is an error: the store must not go
     /// on without it.
-    pub fn open<'a>(specs: impl Iterator<Item = &'a DeviceSpec>, base: &Path) -> Result<Self> {
+    pub fn open<'a>(
+        specs: impl Iterator<Item = &'a DeviceSpec>,
+        directory: &Directory,
+    ) -> Result<Self> {
+        let base = directory.path();
         let (mut devices, mut absent, mut seen) = (Devices::new(), Vec::new(), Vec::new());
         for spec in specs.filter(|spec| **spec != DeviceSpec::Missing) {
             if seen.iter().any(|other| crate::provision::is_same(other, spec, base)) {
@@ -66,14 +70,27 @@ impl Present {
                 _ => return Err(error),
             });
         }
+        // A cache or a stale side may have been given to another store.
+        let stores = witness(directory).map(|witness| {
+            (witness.store, devices.iter().map(skink_dataplane::store_of).collect::<Vec<_>>())
+        });
+        if let Some((ours, stores)) = stores.filter(|(ours, stores)| stores.contains(&Some(*ours)))
+        {
+            let mut stores = stores.into_iter();
+            let foreign =
+                devices.extract_if(.., |_| stores.next().flatten().is_some_and(|it| it != ours));
+            absent.extend(
+                foreign.map(|device| format!("{} belongs to another store", device.name())),
+            );
+        }
         Ok(Self { devices, absent })
     }
 
     /// Those of a store. A volatile store is made afresh.
-    pub fn of(config: &Config, base: &Path) -> Result<Self> {
-        let specs = config.devices();
+    pub fn of(config: &Config, directory: &Directory) -> Result<Self> {
+        let (specs, base) = (config.devices(), directory.path());
         if !all_volatile(specs.iter())? {
-            return Self::open(specs.iter().chain(&config.joining), base);
+            return Self::open(specs.iter().chain(&config.joining), directory);
         }
         let devices: Devices = specs.iter().map(|spec| spec.open(base)).collect::<Result<_>>()?;
         skink_dataplane::format(&specs.fill(&devices), &FormatOptions::random())?;
@@ -130,7 +147,7 @@ pub fn open_store(
     config: &Config,
     mut settings: Settings,
 ) -> Result<(Vec<Core>, Arc<Inventory>)> {
-    let present = Present::of(config, directory.path())?;
+    let present = Present::of(config, directory)?;
     settings.witness = witness(directory);
     let witnessed = Mutex::new(settings.witness);
     let cores = skink_dataplane::open(&present.devices, settings)
@@ -163,6 +180,13 @@ impl Inventory {
         self.config.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Without a lost cache device that skink.toml has given up.
+    fn topology(&self, config: &Config) -> Topology<Member> {
+        let mut members = self.store.topology();
+        members.cache.take_if(|cache| cache.name.is_none() && config.devices().cache.is_none());
+        members
+    }
+
     fn locate(&self, config: &Config, members: &Topology<Member>) -> Topology<DeviceSpec> {
         let old = config.devices();
         let known: Vec<_> = old.iter().chain(&config.joining).cloned().collect();
@@ -171,8 +195,9 @@ impl Inventory {
 
     /// Each of the store's devices, and where it is or was.
     pub fn members(&self) -> Vec<(Member, DeviceSpec)> {
-        let members = self.store.topology();
-        let specs = self.locate(&self.config(), &members);
+        let config = self.config();
+        let members = self.topology(&config);
+        let specs = self.locate(&config, &members);
         members.iter().cloned().zip(specs.iter().cloned()).collect()
     }
 
@@ -186,7 +211,7 @@ impl Inventory {
     /// Makes the list what the labels say, unless a failure has left that in doubt.
     pub fn reconcile(&self) {
         let mut config = self.config();
-        let devices = self.locate(&config, &self.store.topology());
+        let devices = self.locate(&config, &self.topology(&config));
         if self.store.read_only().is_some()
             || devices == config.devices() && config.joining.is_empty()
         {
@@ -200,15 +225,17 @@ impl Inventory {
         }
     }
 
-    /// Only a mirror needs one. A store that is read-only has nothing new to lose.
+    /// Only a store that can do without a device needs one. A store that is read-only has nothing new to lose.
     fn bear_witness(&self) -> Result<()> {
         let mut witnessed = self.witnessed.lock().unwrap_or_else(PoisonError::into_inner);
         let now = self.store.witness();
         if self.volatile || *witnessed == Some(now) || self.store.read_only().is_some() {
             return Ok(());
         }
-        let Topology { links, meta, .. } = self.store.topology();
-        if links.iter().chain(&meta).flat_map(|array| &array.0).any(|sides| sides.len() > 1) {
+        let Topology { links, meta, cache } = self.store.topology();
+        if cache.is_some()
+            || links.iter().chain(&meta).flat_map(|array| &array.0).any(|sides| sides.len() > 1)
+        {
             text::replace(&self.directory.join(WITNESS_FILE), &serde_json::to_string(&now)?)?;
         }
         *witnessed = Some(now);

@@ -71,7 +71,9 @@ impl Service {
         }
         match found[..] {
             [one] => Ok(one.clone()),
-            [] => bail!("{text} is not a device of this store; see `skink status`"),
+            [] => bail!(
+                "{text} is not a device of this store; give its path or id:N, as in `skink status`"
+            ),
             _ => bail!(
                 "several devices are called {text}; give id:N, with the ID from `skink status`"
             ),
@@ -86,6 +88,7 @@ impl Service {
         start: impl FnOnce(Devices) -> Pending<ScrubReport, TaskError>,
     ) -> Result<ScrubReport> {
         let (inventory, mut created) = (&self.inventory, Created::default());
+        ensure!(self.handle.store().read_only().is_none(), skink_dataplane::IoError::ReadOnly);
         for spec in specs {
             ensure!(
                 spec.is_volatile() == inventory.is_volatile(),

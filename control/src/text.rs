@@ -15,6 +15,7 @@ pub fn read(path: &Path, most: Size) -> Result<String> {
     let mut file = file.take(4096);
     file.read_to_end(&mut bytes)?;
     let unmarked = match bytes[..] {
+        [0x1f, 0x8b, ..] => bail!("it is compressed; run gunzip on it first"),
         [0, 0, ..] => bail!("it is not text"),
         [0, 1..=255, ..] => encoding_rs::UTF_16BE,
         [1..=255, 0, ..] => encoding_rs::UTF_16LE,

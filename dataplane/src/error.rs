@@ -56,14 +56,19 @@ pub enum OpenError {
     #[error("{device} and {other} are the same member of the store; give only one")]
     Duplicate { device: String, other: String },
     #[error(
-        "link {link} of the store is missing; attach it, and name all the devices to `skink import`"
+        "link {link} of the store is missing; attach it, and name all the devices to `skink import`. \
+         Without it, only a backup can bring the store back"
     )]
     MissingLink { link: usize },
     #[error(
-        "the metadata device is missing; attach it and name all the devices to `skink import`, or, \
-         if it is lost, run `skink salvage`"
+        "the metadata device is missing, cut short or unlabelled; attach it and name all the devices \
+         to `skink import` or, if it is lost, run `skink salvage`"
     )]
     MissingMeta,
+    #[error(
+        "{device} holds older metadata than the links; give the current one, or run `skink salvage`"
+    )]
+    OutdatedMeta { device: String },
     #[error(
         "{device} and {other} are sides of one mirror, and each went on without the other; take \
          away the one to give up, and then rebuild it with `skink device replace`"
@@ -71,7 +76,8 @@ pub enum OpenError {
     Diverged { device: String, other: String },
     #[error(
         "a side of a mirror is missing, and the side that is here is out of date; attach the other \
-         or, to give up what was written since, run `skink import --force` on the devices left"
+         or, to give up what was written since, run `skink import --force` on the devices left, \
+         or `skink salvage --force` if the metadata is lost too"
     )]
     Behind,
     #[error("{device} has missed writes, and its mirror is missing; attach the mirror")]

@@ -43,7 +43,7 @@ pub use offline::check::{BadRange, CheckReport, ScrubReport, check};
 pub use offline::create::{DEVICE_BYTES_MIN, FormatOptions, ensure_vacant, format};
 pub use offline::open::open;
 pub use offline::recognise::{Devices, Identity, identify, store_of};
-pub use offline::salvage::{SalvageOptions, SalvageReport, salvage};
+pub use offline::salvage::{SalvageOptions, SalvageReport, ensure_salvageable, salvage};
 pub use port::Port;
 pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
 pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};

@@ -20,7 +20,8 @@ pub enum Cleaning {
 /// that the other went on without it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Witness {
-    pub(crate) store: Uuid,
+    /// The store's identity.
+    pub store: Uuid,
     pub(crate) generation: u64,
     pub(crate) opened: Epoch,
 }

@@ -236,6 +236,11 @@ pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
     }
     if !args.trace.is_empty() {
         let scripts = trace::load(&args.trace)?;
+        ensure!(
+            args.tenants.is_none_or(|tenants| usize::from(tenants) >= scripts.len()),
+            "the traces have {} disks; give as many tenants",
+            scripts.len()
+        );
         args.scripts = trace::deal(&scripts, args.tenants.map_or(scripts.len(), usize::from));
     }
     if args.pattern.writes() && !args.is_scratch() && !args.overwrite {

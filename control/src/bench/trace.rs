@@ -114,8 +114,8 @@ fn parse_row(row: &StringRecord) -> Result<Option<(String, bool, Range<u64>)>> {
     let kind = |at: usize| row[at].to_ascii_lowercase();
     let (disk, write, offset, size) = match row.len() {
         5 => {
-            let write = match u8::from_str_radix(&row[2], 16)
-                .context("column 3 is not a SCSI code, like 28 or 2a")?
+            let write = match u8::from_str_radix(row[2].trim_start_matches("0x"), 16)
+                .context("column 3 is not a SCSI code in hexadecimal, like 28 or 2a")?
             {
                 0x08 | 0x28 | 0x88 | 0xa8 => false,
                 0x0a | 0x2a | 0x8a | 0xaa => true,
@@ -142,7 +142,7 @@ fn parse(text: &str) -> Result<Vec<Script>> {
         .flexible(true)
         .trim(csv::Trim::All)
         .from_reader(text.as_bytes());
-    let mut disks = BTreeMap::<String, Vec<Access>>::new();
+    let (mut disks, mut skipped) = (BTreeMap::<String, Vec<Access>>::new(), 0);
     for row in reader.records() {
         let row = row?;
         let is_heading =
@@ -156,7 +156,14 @@ fn parse(text: &str) -> Result<Vec<Script>> {
         {
             disks.entry(disk).or_default().extend(Access::covering(write, bytes));
             ensure!(disks.len() <= TENANTS_MAX, "it has more than {TENANTS_MAX} disks");
+        } else {
+            skipped += 1;
         }
+    }
+    if skipped > 0 {
+        crate::output::note(format_args!(
+            "rows left out, as they neither read nor write: {skipped}"
+        ));
     }
     ensure!(!disks.is_empty(), "it has no reads or writes");
     Ok(disks.into_values().map(Script::new).collect())

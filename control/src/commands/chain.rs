@@ -3,7 +3,7 @@
 use anyhow::Result;
 use skink_dataplane::BLOCK_BYTES;
 
-use super::check::{print_damage, refuse_damage};
+use super::check::print_damage;
 use super::format::{anchor, warn_of_weak_meta};
 use crate::appliance::Appliance;
 use crate::args::{DeviceCommand, LinkCommand};
@@ -53,14 +53,18 @@ pub fn link(directory: &Directory, command: LinkCommand) -> Result<()> {
 pub fn device(directory: &Directory, command: DeviceCommand) -> Result<()> {
     let DeviceCommand::Replace { old, new, force } = command;
     Appliance::with(directory, |appliance| {
+        let done = output::printable(
+            &new.as_ref()
+                .map_or(format!("rebuilt {old}"), |new| format!("replaced {old} by {new}")),
+        );
         let spec = DeviceSpec::existing(&old).ok();
         let new = new.map(|new| new.anchored(directory.path())).transpose()?.map(NewDevice::from);
         let call = Call::Replace { old: naming(directory, old, spec.as_ref()), new, force };
         let report = appliance.call_with_progress(directory, "rebuilding", call)?;
         output::note(format_args!(
-            "the device is in use; it was given {} of live data",
+            "{done}, with {} of live data",
             Size(report.blocks * BLOCK_BYTES)
         ));
-        refuse_damage(&report.bad).or_else(|error| print_damage(&report.bad).and(Err(error)))
+        print_damage(&report.bad)
     })
 }

@@ -19,7 +19,7 @@ pub fn run(directory: &Directory, args: CheckArgs) -> Result<()> {
         settings.accept_loss = true;
         run_quietly(open_store(directory, &lock, &config, settings)?.0)?.stop()?;
     }
-    let present = Present::of(&config, directory.path())?;
+    let present = Present::of(&config, directory)?;
     let bar = output::progress("checking", 0);
     let report =
         skink_dataplane::check(&present.devices, witness(directory), output::in_blocks(&bar));
@@ -45,7 +45,7 @@ pub fn scrub(directory: &Directory, listing: Listing) -> Result<()> {
     })
 }
 
-pub fn refuse_damage(bad: &[BadRange]) -> Result<()> {
+fn refuse_damage(bad: &[BadRange]) -> Result<()> {
     if !bad.is_empty() {
         let bytes = Size(bad.iter().map(|range| range.length).sum());
         bail!(
@@ -72,7 +72,10 @@ fn print(report: &CheckReport) -> Result<()> {
         output::line(format_args!("not checked: {name}, which is stale or missing"))?;
     }
     for (count, what) in [
-        (report.bad_copies, "bad copies of metadata, which the next start mends"),
+        (
+            report.bad_copies,
+            "bad copies of metadata or of the last writes, which the next start mends",
+        ),
         (
             report.repairable,
             "blocks that are bad on one side of a mirror, which `skink scrub` mends",

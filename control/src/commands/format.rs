@@ -66,7 +66,9 @@ pub fn run(directory: &Directory, args: FormatArgs) -> Result<()> {
     created.0.clear();
     let capacity = Size(skink_dataplane::identify(&devices, None)?.capacity);
     output::note(format_args!(
-        "made a store that holds {capacity}; next, `skink volume create` and `skink serve`"
+        "made a store that holds {capacity}; links: {}, mirrored: {}. Next, `skink volume create` and `skink serve`",
+        specs.links.len(),
+        specs.links.iter().filter(|link| link.copies() > 1).count()
     ));
     warn_of_weak_meta(&specs);
     if volatile {
@@ -128,6 +130,11 @@ pub fn make_default_store(directory: &Directory, lock: &Lock) -> Result<()> {
     let paths = DEFAULT_FILES.map(|name| directory.path().join(name));
     let drafts = paths.clone().map(|path| path.with_extension("img.new"));
     if !paths.iter().any(|path| path.exists()) {
+        ensure!(
+            inventory::witness(directory).is_none(),
+            "{} has had a store, but skink.toml is missing; run `skink import` on all its devices, or use another --dir",
+            directory.path().display()
+        );
         refuse_strays(directory, &drafts)?;
         drop(Created(drafts.to_vec()));
         let mut created = Created::default();

@@ -1,7 +1,9 @@
 //! `salvage`.
 
-use anyhow::{Result, bail};
-use skink_dataplane::{Array, BLOCK_BYTES, OpenError, SalvageOptions, SalvageReport, Topology};
+use anyhow::{Result, bail, ensure};
+use skink_dataplane::{
+    Array, BLOCK_BYTES, OpenError, SalvageOptions, SalvageReport, Topology, Witness,
+};
 
 use super::check::print_damage;
 use super::format::anchor;
@@ -10,43 +12,61 @@ use crate::args::SalvageArgs;
 use crate::config::Config;
 use crate::devices::all_volatile;
 use crate::directory::Directory;
-use crate::inventory::{Present, open_store, witness};
+use crate::inventory::{Present, forget_witness, open_store, witness};
 use crate::output;
 use crate::provision::{Created, Erasable, is_same, prepare};
 use crate::units::Size;
 
 /// Salvage knows less than a checkpoint does, so it must not replace one that works.
-fn refuse_if_sound(directory: &Directory, config: &Config) -> Result<()> {
-    let present = Present::of(config, directory.path())?;
-    match skink_dataplane::check(&present.devices, witness(directory), |_, _| {}) {
+fn refuse_unless_needed(
+    directory: &Directory,
+    config: &Config,
+    witness: Option<Witness>,
+) -> Result<()> {
+    let present = Present::of(config, directory)?;
+    skink_dataplane::ensure_salvageable(&present.devices, witness)
+        .map_err(|error| present.explain(error))?;
+    match skink_dataplane::check(&present.devices, witness, |_, _| {}) {
         Ok(_) => bail!(
-            "this store's checkpoint is sound, and salvage could bring discarded data back; to move its metadata, use `skink device replace`"
+            "this store's checkpoint is sound, and salvage could bring discarded data back; to move a metadata device, use `skink device replace`"
         ),
-        Err(error @ (OpenError::DamagedLog { .. } | OpenError::UnreadableLog { .. })) => {
-            Err(error.into())
-        }
-        Err(_) => Ok(()),
+        // The chain is whole, so these are about the metadata.
+        Err(
+            OpenError::MissingMeta
+            | OpenError::OutdatedMeta { .. }
+            | OpenError::Damaged(_)
+            | OpenError::Stale { .. }
+            | OpenError::Diverged { .. },
+        ) => Ok(()),
+        Err(error) => Err(error.into()),
     }
 }
 
 pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
-    if !args.devices.is_empty() {
+    let is_named = !args.devices.is_empty();
+    if is_named {
         directory.create()?;
     }
     let (lock, base, path) = (directory.lock()?, directory.path(), directory.config_path());
-    let mut config = if args.devices.is_empty() || path.exists() {
-        directory.config()?
-    } else {
-        Config::default()
-    };
-    if !args.devices.is_empty() {
+    ensure!(
+        !is_named || !path.exists(),
+        "{} names the devices already; leave them out",
+        path.display()
+    );
+    let mut config = if is_named { Config::default() } else { directory.config()? };
+    if is_named {
         config.set_devices(Topology::chain(anchor(directory, &args.devices)?));
     }
+    ensure!(
+        args.meta.is_some() || config.power_saving != Some(true),
+        "power saving needs a metadata device; give --meta, or remove `power-saving` from skink.toml"
+    );
+    let witness = witness(directory).filter(|_| !args.force);
     let (old, new) = (config.devices(), anchor(directory, args.meta.iter().flat_map(Array::iter))?);
     if all_volatile(old.iter().chain(&new))? {
         bail!("this store is volatile, so there is nothing to salvage");
     }
-    refuse_if_sound(directory, &config)?;
+    refuse_unless_needed(directory, &config, witness)?;
 
     let in_chain =
         |spec| old.links.iter().flat_map(Array::iter).any(|link| is_same(link, spec, base));
@@ -57,10 +77,10 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
         .iter()
         .chain(&config.joining)
         .filter(|spec| !new.iter().any(|it| is_same(it, spec, base)));
-    let (present, mut created) = (Present::open(kept, base)?, Created::default());
+    let (present, mut created) = (Present::open(kept, directory)?, Created::default());
     let devices = prepare(&new, base, Erasable::Nothing.or_forced(args.force), &mut created)?;
     let mut options = SalvageOptions::default();
-    (options.force, options.witness) = (true, witness(directory));
+    (options.force, options.witness) = (true, witness);
     options.meta = args.meta.map(|meta| meta.fill(&devices));
     config.joining.extend(new);
     if path.exists() { config.save_devices(&path) } else { config.save(&path) }?;
@@ -70,9 +90,10 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
     let report = report.map_err(|error| present.explain(error))?;
     drop((bar, present, options, devices));
 
-    let mut settings = config.brief_settings();
-    settings.power_saving = false;
-    let reactors = run_quietly(open_store(directory, &lock, &config, settings)?.0)?;
+    forget_witness(directory);
+    let reactors = run_quietly(open_store(directory, &lock, &config, config.brief_settings())?.0)?;
+    output::note("scrubbing, so that mirrors agree");
+    reactors.handle().scrub().wait()?;
     let volumes = reactors.handle().store().catalog().volumes().len();
     reactors.stop()?;
     if args.listing.json { output::json(&report) } else { print(&report, volumes) }

@@ -63,6 +63,7 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     let stop = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
     stop.thread_block()?;
     let _watcher = inventory.watch()?;
+    let members = inventory.members();
     let reactors = Reactors::start(
         cores
             .into_iter()
@@ -83,8 +84,8 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
             "no other machine can connect yet; let one in with `skink host allow HOSTNQN`",
         );
     }
-    for member in store.topology().iter().filter(|member| member.health != Health::Good) {
-        let name = output::printable(member.name.as_deref().unwrap_or("a device"));
+    for (_, spec) in members.iter().filter(|(member, _)| member.health != Health::Good) {
+        let name = output::printable(&spec.to_string());
         output::note(format_args!("{name} is stale or missing; see `skink status`"));
     }
     // An appliance carries on without anyone reading its output.

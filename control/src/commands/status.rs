@@ -50,9 +50,14 @@ fn print_health(status: &Status) -> Result<()> {
         status.read_only.iter().map(|why| format!("read-only: {why}")).collect();
     for (role, member) in members(status).filter(|(_, member)| member.health != Health::Good) {
         let (name, health, id) = (name(member), word(member.health), member.id);
-        let new = if member.health == Health::Missing { "NEW" } else { "[NEW]" };
+        let name = if name == "missing" { "a device" } else { name };
+        let (new, or) = if member.health == Health::Missing {
+            ("NEW", " or unlabelled")
+        } else {
+            ("[NEW]", "")
+        };
         troubles.push(format!(
-            "degraded: {name} of {role} is {health}; run `skink device replace id:{id} {new}`"
+            "degraded: {name} of {role} is {health}{or}; run `skink device replace id:{id} {new}`"
         ));
     }
     if let errors @ 1.. = status.lifetime.media_errors {

@@ -168,6 +168,11 @@ fn salvage_rebuilds_the_volumes_when_the_metadata_is_lost() {
     data[5..10].copy_from_slice(b"newer");
     let volumes = site.json("volume list");
     site.fails("salvage", 1, "is sound");
+    site.fails("salvage a", 1, "leave them out");
+    rename(&site, "a", "away");
+    site.fails("salvage --meta m:200M --force", 1, "a is missing");
+    rename(&site, "away", "a");
+    assert_eq!(fs::metadata(site.path("m")).unwrap().len(), 128 << 20);
     for salvage in ["salvage --meta m:128M", "salvage"] {
         fs::remove_file(site.path("m")).unwrap();
         site.fails("status", 1, "skink salvage");
@@ -191,4 +196,14 @@ fn the_cache_device_serves_reads_and_can_be_lost_and_replaced() {
         assert_holds(&site, &data);
         site.json("status")["lifetime"]["flash_hits"].as_u64() > Some(1000)
     });
+}
+
+#[test]
+fn a_cache_device_can_be_taken_by_another_store_and_given_up() {
+    let (site, data) = site_with("--link a:128M --cache k:128M");
+    site.ok("--dir other format --link k --force");
+    assert_holds(&site, &data);
+    let path = site.path("skink-data/skink.toml");
+    fs::write(&path, fs::read_to_string(&path).unwrap().replace("\ncache", "\n# cache")).unwrap();
+    assert!(text(&site, "status").contains("health     good"));
 }

@@ -53,6 +53,14 @@ impl Label {
             .map(|pair| pair.map(DeviceBlock))
     }
 
+    /// Whether its device may hold records that the rest of its mirror never had.
+    pub fn ran_alone(&self) -> bool {
+        let columns = self.geometry.all_links().flat_map(|link| &link.columns.0);
+        let mut own =
+            columns.filter(|sides| sides.iter().any(|it| it.member == self.member && !it.stale));
+        own.any(|sides| sides.iter().any(|side| side.stale))
+    }
+
     pub fn encode(&self, block: &mut Block) {
         let body = serde_json::to_vec(self).expect("a label is plain data");
         let preamble = Preamble {

@@ -61,7 +61,7 @@ pub(crate) struct Appender {
     /// What new headers say has been flushed.
     pub flushed: Sequence,
     /// The last record with entries, and the highest `flushed` that a header carries.
-    last_with_entries: Sequence,
+    pub last_with_entries: Sequence,
     announced: Sequence,
     pub written: Sequence,
     pub dispatched: Sequence,

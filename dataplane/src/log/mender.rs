@@ -237,7 +237,17 @@ impl Mender {
                 needed.take_if(|good| ***good == **page);
             }
             let repaired = needed.iter().flatten().count() as u64;
+            let before = cx.counters().blocks_repaired.get();
             cx.counters().blocks_repaired.add(repaired);
+            // A dying device must not flood the log.
+            if (before + repaired).checked_ilog2() != before.checked_ilog2() {
+                let link = &cx.geometry().link_at(unit.first).columns;
+                let devices = link.spell(|side| cx.members.name(side.member).to_owned());
+                tracing::warn!(
+                    "{devices}: rewriting bad copies from a mirror; {} so far",
+                    before + repaired
+                );
+            }
             pass.iter_mut().for_each(|pass| pass.findings.repaired += repaired);
             writes += write_runs(cx, Sides::Nth(side), unit.first, &needed);
         }

@@ -333,8 +333,12 @@ impl Log {
             && self.mender.is_idle()
             && self.task.is_none()
             && !self.scribe.is_working(&self.parts);
+        let done = drained
+            && self.closing == Some(None)
+            && self.parts.appender.is_settled()
+            && self.sign_off(cx);
         match self.closing {
-            Some(None) if drained && self.parts.appender.is_settled() => {
+            Some(None) if done => {
                 self.checkpointer.closing = true;
                 self.closing = Some(Some(self.checkpointer.request()));
                 return true;
@@ -400,6 +404,20 @@ impl Log {
             () if blocks == 0 && (space.free() > 2 || appender.fits_in_tail(0)) => Admission::Now,
             () => Admission::Never,
         }
+    }
+
+    /// Leaves a record that says all is flushed, so that salvage will take none of it for torn.
+    /// Returns whether that is done.
+    fn sign_off(&mut self, cx: &mut Context) -> bool {
+        let Parts { appender, space, flusher, .. } = &mut self.parts;
+        if appender.flushed < appender.last_with_entries {
+            flusher.request_through(appender.last_with_entries);
+        } else if appender.owes_announcement() && space.spare() > 0 {
+            appender.append(cx, space, (0, 0), std::iter::empty());
+        } else {
+            return true;
+        }
+        false
     }
 
     fn announce(&mut self, cx: &mut Context) {

@@ -45,6 +45,10 @@ impl Registrar {
         Self { current, staged: None, queue: VecDeque::new() }
     }
 
+    pub fn current(&self) -> &Catalog {
+        &self.current
+    }
+
     /// What the next checkpoint stores.
     #[inline]
     pub fn newest(&self) -> &Catalog {

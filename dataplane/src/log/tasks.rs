@@ -177,12 +177,18 @@ impl Log {
             }
             return Err(TaskError::RecruitFailed { device: new.device.name().to_owned() });
         }
-        let Parts { appender, compactor, sweeper, journal, .. } = &mut self.parts;
+        let Parts { appender, compactor, sweeper, journal, flusher, .. } = &mut self.parts;
         Ok(match task.phase {
             Phase::Starting => return self.begin(cx, task),
             Phase::Settling(tail, body)
                 if appender.applied >= tail && compactor.applied >= body =>
             {
+                flusher.request_through(tail);
+                if appender.flushed < tail {
+                    return Ok(None);
+                }
+                // The recruit will lack dead records. This one tells salvage that the gaps are no tear.
+                self.scribe.start(self.registrar.current());
                 sweeper.hurry_past(journal.end());
                 self.mender.start_pass(task.scope(cx));
                 Some(Phase::Mending)

@@ -1,5 +1,7 @@
 //! Verifies a store that is not running, without writing to it.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 use skink_drivers::Crc;
 
@@ -59,7 +61,8 @@ pub struct CheckReport {
     pub blocks: u64,
     /// Those that have no good copy.
     pub bad: Vec<BadRange>,
-    /// Bad copies of labels and journal pages. Each has a good copy, and opening the store mends it.
+    /// Bad copies of labels, of journal pages, and of blocks that were being written in a crash. Each
+    /// has a good copy, and opening the store mends it.
     pub bad_copies: u64,
     /// Blocks that are bad on one side of a mirror and good on another. A scrub mends them.
     pub repairable: u64,
@@ -93,7 +96,8 @@ pub fn check(
         ..CheckReport::default()
     };
     let mut entries = rebuilt.maps.iter().flat_map(|map| map.iter_from(Key::default())).peekable();
-    let mut bad = Vec::new();
+    let (mut bad, lopsided) =
+        (Vec::new(), HashSet::<_>::from_iter(rebuilt.lopsided.iter().map(|it| it.0)));
     while entries.peek().is_some() {
         let mut batch: Vec<(Key, Slot)> = entries.by_ref().take(BATCH_ENTRIES).collect();
         batch.sort_unstable_by_key(|(_, slot)| slot.place);
@@ -109,6 +113,7 @@ pub fn check(
                 let copies = &blocks[(slot.place.0 - first.0) as usize];
                 match copies.pages().filter(|page| Crc::of(&page[..]) == slot.crc).count() {
                     0 => bad.push(key),
+                    _ if lopsided.contains(&slot.place) => report.bad_copies += 1,
                     good => report.repairable += u64::from(good < copies.0.len()),
                 }
             }

@@ -171,6 +171,20 @@ impl Disks {
         result.map_err(|errno| self.error(device, "write", errno))
     }
 
+    pub fn zero(
+        &mut self,
+        device: MemberId,
+        blocks: std::ops::Range<u64>,
+    ) -> Result<(), OpenError> {
+        let zeros = self.pages.take_zeroed();
+        blocks.clone().step_by(Io::PAGES_MAX).try_for_each(|first| {
+            let pages = vec![zeros.clone(); Io::PAGES_MAX.min((blocks.end - first) as usize)];
+            let done =
+                self.run(device, vec![Io::new(Operation::Write, DeviceBlock(first), pages, 0)]);
+            done[0].result.map_err(|errno| self.error(device, "write", errno))
+        })
+    }
+
     pub fn flush(&mut self, device: MemberId) -> Result<(), OpenError> {
         let flush = Io::new(Operation::Flush, DeviceBlock(0), Vec::new(), 0);
         self.run(device, vec![flush])[0].result.map_err(|errno| self.error(device, "flush", errno))

@@ -55,6 +55,11 @@ fn label(
 ) -> Result<Newcomer, OpenError> {
     let member = member_id(store.epoch, store.enlisted.fetch_add(1, Ordering::Relaxed));
     let mut disks = Disks::of(member, device)?;
+    // Its epochs may be ours too, so its leftovers could pass for our records.
+    if read_label(device).is_ok_and(|label| label.store == members.store && label.ran_alone()) {
+        disks.zero(member, MARGIN_BLOCKS..device.blocks() - MARGIN_BLOCKS)?;
+        disks.flush(member)?;
+    }
     erase(&mut disks, member, device.blocks())?;
     members.write_label(&mut disks, member, device.blocks())?;
     let queues = (0..store.settings.cores).map(|_| device.queue(&store.arena));

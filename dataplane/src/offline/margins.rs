@@ -11,12 +11,12 @@ use crate::format::label::Label;
 use crate::format::link::Link;
 use crate::format::root::Root;
 use crate::members::Members;
-use crate::numbers::MemberId;
+use crate::numbers::{Epoch, MemberId};
 
 /// Zeroes both margins of a device of `blocks`, durably.
 pub(super) fn erase(disks: &mut Disks, member: MemberId, blocks: u64) -> Result<(), OpenError> {
-    let margins = (0..MARGIN_BLOCKS).chain(blocks - MARGIN_BLOCKS..blocks);
-    disks.write(member, margins.map(DeviceBlock), &[0; PAGE_BYTES])?;
+    disks.zero(member, 0..MARGIN_BLOCKS)?;
+    disks.zero(member, blocks - MARGIN_BLOCKS..blocks)?;
     disks.flush(member)
 }
 
@@ -135,31 +135,39 @@ impl Members {
         let newest =
             newest.ok_or_else(|| OpenError::Damaged("no copy of the root is intact".to_owned()))?;
         let (claims, _) = self.roots(disks, self.bystanders());
-        let outdated = |members: &Self, member| OpenError::Outdated {
-            device: members.name(member).to_owned(),
-        };
         if claims.iter().any(|(_, claim)| claim.opened > newest.opened) {
-            return Err(outdated(self, held[0].0));
+            return Err(OpenError::OutdatedMeta { device: self.name(held[0].0).to_owned() });
         }
         for member in self.all() {
-            let on = |roots: &[(MemberId, Root)]| -> Vec<Root> {
-                roots
-                    .iter()
-                    .filter(|(holder, _)| *holder == member)
-                    .map(|(_, root)| *root)
-                    .collect()
-            };
-            let (held, claims) = (on(&held), on(&claims));
+            let ends = held
+                .iter()
+                .filter(|(holder, _)| *holder == member)
+                .map(|(_, root)| root.journal_end);
             // With fewer intact copies, damage could have hidden the device's newest.
-            let is_old = held.len() > 2
-                && held.iter().all(|root| root.journal_end < newest.previous_end)
-                || claims.len() > 2 && claims.iter().all(|root| root.opened < newest.epoch);
-            self.on(
-                member,
-                |members| if is_old { Err(outdated(members, member)) } else { Ok(()) },
-            )?;
+            let is_old = ends.clone().count() > 2 && ends.max() < Some(newest.previous_end);
+            self.on(member, |members| if is_old { Err(members.outdated(member)) } else { Ok(()) })?;
         }
+        self.lose_links_older_than(disks, newest.epoch)?;
         Ok(newest)
+    }
+
+    /// Loses the devices of links that were not there for `epoch`, and so are old copies.
+    pub(super) fn lose_links_older_than(
+        &mut self,
+        disks: &mut Disks,
+        epoch: Epoch,
+    ) -> Result<(), OpenError> {
+        let (roots, _) = self.roots(disks, &self.geometry.links);
+        self.all().into_iter().try_for_each(|member| {
+            let own =
+                roots.iter().filter(|(holder, _)| *holder == member).map(|(_, root)| root.opened);
+            let is_old = own.clone().count() > 2 && own.max() < Some(epoch);
+            self.on(member, |members| if is_old { Err(members.outdated(member)) } else { Ok(()) })
+        })
+    }
+
+    fn outdated(&self, member: MemberId) -> OpenError {
+        OpenError::Outdated { device: self.name(member).to_owned() }
     }
 
     /// Writes its slot where roots are held, durably.

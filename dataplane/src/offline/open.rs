@@ -39,7 +39,7 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
         recognised.members.geometry.meta.is_some() && settings.cleaner == Cleaning::MoveToTail;
     if settings.power_saving && !saves_power {
         let need = "power saving needs a metadata device and the move-to-tail cleaner, since \
-                    checkpoints and compaction write to the body; turn it off";
+                    checkpoints and compaction write to the body; remove `power-saving` from skink.toml";
         return Err(OpenError::Unsupported(need.to_owned()));
     }
     let mut disks = Disks::new(&recognised.members.devices)?;

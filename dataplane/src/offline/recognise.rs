@@ -74,7 +74,7 @@ pub(super) fn read_label(device: &Arc<dyn Device>) -> Result<Label, OpenError> {
 
 pub(super) struct Recognised {
     pub members: Members,
-    /// Stale devices that are here.
+    /// Stale devices that are here, and can be told so.
     pub stale: BTreeMap<MemberId, Arc<dyn Device>>,
     /// The generation of the labels, if they trust a side that is not here.
     degraded_from: Option<u64>,
@@ -189,6 +189,10 @@ impl Recognised {
                 meta_lost = Some(error);
             }
         }
+        // Such a label is the only sign that its device must be erased before it is used again.
+        stale.retain(|member, _| {
+            !labelled.iter().any(|(label, _)| label.member == *member && label.ran_alone())
+        });
         let degraded_from = (members.geometry.generation > generation).then_some(generation);
         Ok(Self { members, stale, degraded_from, meta_lost })
     }

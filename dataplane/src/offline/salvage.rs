@@ -20,9 +20,10 @@ use super::recognise::{Devices, Recognised};
 use crate::catalog::{Catalog, VolumeName};
 use crate::error::OpenError;
 use crate::format::journal::{Manifest, PageKind, Payload};
+use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Key, SegmentId, VolumeId};
+use crate::numbers::{Epoch, Key, SegmentId, Sequence, VolumeId};
 use crate::settings::Witness;
 use crate::topology::Array;
 
@@ -58,13 +59,12 @@ pub struct SalvageReport {
     pub bad: Vec<BadRange>,
 }
 
-/// Gives the store on `devices` a new checkpoint, made from its links alone, which it only reads
-/// unless the checkpoint goes there. Calls `progress` with the blocks read and their total.
-pub fn salvage(
+/// The store's chain, its sound metadata device if that is to stay, and its newest root's counts.
+fn recognise(
     devices: &Devices,
-    options: &SalvageOptions,
-    progress: impl FnMut(u64, u64),
-) -> Result<SalvageReport, OpenError> {
+    witness: Option<Witness>,
+    keep_meta: bool,
+) -> Result<(Members, Disks, Start), OpenError> {
     let mut recognised = Recognised::chain(devices)?;
     let members = &mut recognised.members;
     let mut disks = Disks::new(&members.devices)?;
@@ -72,24 +72,49 @@ pub fn salvage(
     if recognised.meta_lost.is_none() {
         roots.extend(members.roots(&mut disks, members.geometry.meta.as_slice()).0);
     }
-    let opened = roots.iter().map(|(_, root)| root.opened).max().unwrap_or_default();
-    let generation = roots.iter().map(|(_, root)| root.generation + 1).max().unwrap_or_default();
-    if recognised.meta_lost.is_some() || options.meta.is_some() {
+    let most =
+        |count: fn(&Root) -> u64| roots.iter().map(|(_, root)| count(root)).max().unwrap_or(0);
+    let (generation, opened) =
+        (most(|root| root.generation + 1), Epoch(most(|root| root.opened.0)));
+    members.lose_links_older_than(&mut disks, Epoch(most(|root| root.epoch.0)))?;
+    if recognised.meta_lost.is_some() || !keep_meta {
         let old = members.geometry.meta.take();
         old.iter()
             .flat_map(|meta| meta.columns.iter())
             .for_each(|side| _ = members.devices.remove(&side.member));
     }
-    recognised.heed(options.witness, opened)?;
-    let mut members = recognised.members;
+    recognised.heed(witness, opened)?;
+    Ok((recognised.members, disks, Start { generation, opened, sequence: Sequence(0) }))
+}
+
+/// Fails if [`salvage`] would refuse these devices. It writes nothing.
+pub fn ensure_salvageable(devices: &Devices, witness: Option<Witness>) -> Result<(), OpenError> {
+    recognise(devices, witness, false).map(drop)
+}
+
+/// Gives the store on `devices` a new checkpoint, made from its links alone. Calls `progress` with
+/// the blocks read and their total. Scrub the store afterwards, to make its mirrors agree.
+pub fn salvage(
+    devices: &Devices,
+    options: &SalvageOptions,
+    mut progress: impl FnMut(u64, u64),
+) -> Result<SalvageReport, OpenError> {
+    let (mut members, mut disks, start) =
+        recognise(devices, options.witness, options.meta.is_none())?;
     for device in options.meta.iter().flat_map(Array::iter).filter(|_| !options.force) {
         ensure_vacant(device)?;
     }
     members.flush_all(&mut disks)?;
-    let Gathered { mut blocks, catalog, last, torn_records, unreadable_blocks } =
-        gather(&members, &mut disks, progress);
+    let Gathered { mut blocks, catalog, last, torn_records, unreadable_blocks } = loop {
+        let (gathered, generation) =
+            (gather(&members, &mut disks, &mut progress), members.geometry.generation);
+        members.lose_links_older_than(&mut disks, gathered.last.epoch)?;
+        if members.geometry.generation == generation {
+            break gathered;
+        }
+    };
     // An opening that crashed early may have left its epoch only on the lost device.
-    let opened = Epoch(opened.max(last.epoch).0 + 1024);
+    let opened = Epoch(start.opened.max(last.epoch).0 + 1024);
     let catalog_found = catalog.is_some();
     let (catalog, unnamed) = fit(catalog.unwrap_or_default(), &mut blocks, &members);
 
@@ -108,7 +133,7 @@ pub fn salvage(
     };
     let json = serde_json::to_vec(&manifest).expect("a manifest is plain data");
     let pages = index_pages(&blocks).chain(Payload::of_manifest(&json));
-    let start = Start { generation, opened, sequence: last.sequence + 1 };
+    let start = Start { opened, sequence: last.sequence + 1, ..start };
     write_first_checkpoint(&mut members, &mut disks, &mut space, start, pages)?;
     members.write_labels(&mut disks)?;
     let bad = blocks.iter().filter(|(_, found)| !found.intact).map(|(&key, _)| key).collect();

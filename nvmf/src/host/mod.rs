@@ -14,7 +14,7 @@ use crate::wire::Fatal;
 #[derive(Debug, thiserror::Error)]
 pub enum HostError {
     /// The connection failed or closed. Commands in flight may or may not have taken effect.
-    #[error("{0}")]
+    #[error(transparent)]
     Connection(#[from] std::io::Error),
     /// The target broke the protocol.
     #[error("the target sent {0}")]

@@ -87,13 +87,14 @@ fn a_scrub_repairs_what_it_can_and_lists_the_rest() {
 /// Whether, after a side has died, the power has failed and the other side has gone, the store
 /// ever opens without a write that was flushed.
 fn believes_a_stale_side(sabotage: Option<Safeguard>) -> bool {
-    (0..150).any(|seed| {
+    (0..300).any(|seed| {
         let (mut blocks, mut settings) = (mirrors(2, 2), settings());
-        blocks.links = blocks.links.iter().map(|link| link.map(|_| 2000)).collect();
+        blocks.links = vec![Array(vec![vec![2000; 2]]), Array::single(2000)];
         settings.sabotage = sabotage;
         let media = Media::format_as(&mut Rng::with_seed(seed), &blocks, Some(32));
         let mut machine = Machine::open(&media, settings, seed).unwrap();
         let volume = machine.create("v", MIB, true);
+        machine.write(volume, 0, &[6]).unwrap();
         media.devices[1].set_dead(true);
         machine.write(volume, 0, &[7]).unwrap();
         let media = media.after_power_cut();
@@ -135,8 +136,7 @@ fn a_side_that_is_alone_and_behind_is_refused() {
 
 #[test]
 fn an_old_copy_of_a_device_turns_stale_or_is_refused() {
-    let with_meta = Topology { meta: Some(Array::single(BLOCKS)), ..mirrors(1, 2) };
-    for (blocks, copied) in [(mirrors(1, 2), 1), (with_meta.clone(), 1), (with_meta, 2)] {
+    for (blocks, copied) in [(mirrors(1, 2), 1), (with_meta(1, 2), 1), (with_meta(1, 2), 2)] {
         let (mut media, machine, volume) = store(&blocks);
         machine.close().unwrap();
         let old = media.after_kill().devices.remove(copied);
@@ -145,7 +145,7 @@ fn an_old_copy_of_a_device_turns_stale_or_is_refused() {
         machine.close().unwrap();
         media.devices[copied] = old;
         if copied == 2 {
-            assert!(matches!(open(&media).err().unwrap(), OpenError::Outdated { .. }));
+            assert!(matches!(open(&media).err().unwrap(), OpenError::OutdatedMeta { .. }));
             continue;
         }
         let mut machine = open(&media).unwrap();
@@ -201,4 +201,68 @@ fn a_link_can_go_whenever_the_rest_have_room() {
     media.devices[0].set_dead(true);
     let report = skink_dataplane::check(&media.after_power_cut().all(), None, |_, _| {}).unwrap();
     assert!(report.bad.is_empty() && report.blocks > 100 * 256);
+}
+
+#[test]
+fn a_side_that_ran_alone_brings_none_of_that_back_when_it_is_rebuilt() {
+    let (media, machine, volume) = store(&mirrors(1, 2));
+    machine.close().unwrap();
+    media.devices[0].set_dead(true);
+    let mut machine = open(&media).unwrap();
+    machine.write(volume, 0, &[9; 4096]).unwrap();
+    machine.close().unwrap();
+    media.devices[0].set_dead(false);
+    media.devices[1].set_dead(true);
+    let mut machine = open(&media).unwrap();
+    media.devices[1].set_dead(false);
+    let stale = machine.topology().links[0].0[0][1].id;
+    machine.wait(machine.handle.replace(stale, media.all().remove(1), false)).unwrap();
+    assert_eq!(media.devices[1].find(|block| *block == [9; 4096]), []);
+}
+
+fn with_meta(links: usize, sides: usize) -> Topology<u64> {
+    Topology { meta: Some(Array::single(BLOCKS)), ..mirrors(links, sides) }
+}
+
+#[test]
+fn salvage_takes_no_dead_record_for_a_tear() {
+    for replace in [false, true] {
+        let (mut media, mut machine, volume) = store(&with_meta(1, 1));
+        (10..20).for_each(|byte| machine.write(volume, MIB, &vec![byte; MIB as usize]).unwrap());
+        if replace {
+            let (old, new) = (machine.columns()[0][0].id, media.attach(BLOCKS, 1));
+            machine.wait(machine.handle.replace(old, new, false)).unwrap();
+            media = media.after_kill();
+        } else {
+            machine.close().unwrap();
+        }
+        media.devices[0].rot(block_of(&media.devices[0], 12));
+        media.devices[1].set_dead(true);
+        let report =
+            skink_dataplane::salvage(&media.all(), &Default::default(), |_, _| {}).unwrap();
+        assert_eq!((report.torn_records, report.bad), (0, vec![]));
+        assert_eq!(open(&media).unwrap().read(volume, MIB..MIB + 1).unwrap(), [19]);
+    }
+}
+
+#[test]
+fn salvage_does_not_believe_an_old_copy_of_a_link() {
+    for sides in [1, 2] {
+        let (mut media, machine, volume) = store(&with_meta(2, sides));
+        machine.close().unwrap();
+        let old = media.after_kill().devices.remove(0);
+        for _ in 0..2 {
+            let mut machine = open(&media).unwrap();
+            machine.write(volume, 0, &[9]).unwrap();
+            machine.close().unwrap();
+        }
+        media.devices[0] = old;
+        media.devices.pop();
+        match skink_dataplane::salvage(&media.all(), &Default::default(), |_, _| {}) {
+            Ok(_) => {
+                assert_eq!(open(&media).unwrap().topology().links[0].0[0][0].health, Health::Stale)
+            }
+            Err(error) => assert!(sides == 1 && matches!(error, OpenError::Outdated { .. })),
+        }
+    }
 }

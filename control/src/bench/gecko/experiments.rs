@@ -63,13 +63,13 @@ pub fn in_place(drives: usize, drive: u64, random: bool, seconds: u64) -> Result
     for second in 1..=seconds + 1 {
         let before = completed;
         while time.fetch_add(STEP.as_nanos() as u64, Ordering::Relaxed) < second * 1_000_000_000 {
-            for at in submitted..completed + (WRITERS * WRITER_DEPTH) as u64 {
+            let end = completed + (WRITERS * WRITER_DEPTH) as u64;
+            for at in std::mem::replace(&mut submitted, end)..end {
                 let block = if random { rng.u64(..) } else { at * blocks as u64 }
                     % (drive / MIB * MIB / BLOCK_BYTES);
                 let io =
                     Io::new(Operation::Write, DeviceBlock(block), vec![zeros.clone(); blocks], 0);
                 queues[rng.usize(..drives)].submit(io);
-                submitted += 1;
             }
             queues.iter_mut().for_each(|queue| queue.poll(&mut done));
             completed += done.drain(..).count() as u64;
