@@ -8,6 +8,7 @@ use anyhow::Result;
 use serde::de::DeserializeOwned;
 use skink_dataplane::{Core, NoFrontend, Reactors, ScrubReport, VolumeName};
 
+use crate::args::Remote;
 use crate::calls::{Call, Overview, Service, VolumeInfo};
 use crate::devices;
 use crate::directory::{Access, Directory};
@@ -15,6 +16,7 @@ use crate::inventory::open_store;
 use crate::output;
 use crate::socket::client::Client;
 use crate::socket::server::Server;
+use crate::socket::transport::OverSocket;
 
 pub enum Appliance {
     Running(Client),
@@ -106,4 +108,29 @@ fn release_pipes() {
     if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
         let _ = (nix::unistd::dup2_stdin(&null), nix::unistd::dup2_stdout(&null));
     }
+}
+
+/// Runs `work` with a client: of `--target` if that is given, or else of the store in `directory`.
+/// `lasting` says that the store must outlive this command.
+pub fn with_client(
+    directory: &Directory,
+    remote: &Remote,
+    lasting: bool,
+    work: impl FnOnce(&skink_client::Client) -> Result<()>,
+) -> Result<()> {
+    if let Some(target) = remote.target {
+        return work(&skink_client::Client::connect(crate::commands::remote::options(
+            target, remote,
+        ))?);
+    }
+    let gone = "a transaction needs a running appliance, and ends with it; start `skink serve`";
+    Appliance::with(directory, |appliance| match appliance {
+        Appliance::Local(service) if !lasting => {
+            work(&skink_client::Client::local(service.handle.clone()))
+        }
+        Appliance::Running(socket) if !lasting || socket.serving().is_some() => {
+            work(&skink_client::Client::over(OverSocket::new(socket.try_clone()?)))
+        }
+        _ => anyhow::bail!(gone),
+    })
 }

@@ -4,7 +4,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use skink_dataplane::{Array, BlockSize, Cleaning, Nqn, Share, VolumeName};
+use skink_dataplane::{
+    Array, BlockSize, Cleaning, Isolation, Nqn, Share, SnapshotName, TxHandle, VolumeName,
+};
 
 use crate::bench::BenchArgs;
 use crate::devices::{DeviceSpec, parse_array, parse_single};
@@ -35,6 +37,12 @@ pub enum Command {
     /// Create, list, resize, change and delete volumes
     #[command(subcommand)]
     Volume(VolumeCommand),
+    /// Take, list, export, roll back to and delete snapshots
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Begin, commit, abort and list transactions
+    #[command(subcommand)]
+    Tx(TxCommand),
     /// Copy bytes of a volume to standard output
     Read(ReadArgs),
     /// Copy standard input into a volume, durably
@@ -219,8 +227,80 @@ pub enum VolumeCommand {
         #[arg(long, group = "settings", value_name = "N", value_parser = share)]
         share: Option<Share>,
     },
-    /// Delete a volume and its data
+    /// Make a volume that starts with a snapshot's contents, and shares their space
+    Clone {
+        #[arg(value_name = "VOLUME@NAME")]
+        snapshot: SnapshotName,
+        #[arg(value_name = "NEW")]
+        name: VolumeName,
+    },
+    /// Delete a volume and its data; its snapshots and clones stay
     Delete { name: VolumeName },
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Take snapshots of one or more volumes, all at one instant
+    Create {
+        #[arg(value_name = "VOLUME@NAME", required = true)]
+        snapshots: Vec<SnapshotName>,
+        /// Export them too
+        #[arg(long)]
+        export: bool,
+    },
+    /// List the snapshots, and what deleting each would free
+    List {
+        /// Only those of this volume
+        volume: Option<VolumeName>,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Offer a snapshot to hosts, as a read-only namespace
+    Export {
+        #[arg(value_name = "VOLUME@NAME")]
+        snapshot: SnapshotName,
+    },
+    /// Take its namespace away again
+    Unexport {
+        #[arg(value_name = "VOLUME@NAME")]
+        snapshot: SnapshotName,
+    },
+    /// Give its volume a snapshot's contents; unmount the volume first
+    Rollback {
+        #[arg(value_name = "VOLUME@NAME")]
+        snapshot: SnapshotName,
+    },
+    /// Delete a snapshot; its clones stay
+    Delete {
+        #[arg(value_name = "VOLUME@NAME")]
+        snapshot: SnapshotName,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum TxCommand {
+    /// Begin a transaction, and print its handle for --tx
+    Begin {
+        /// serializable or snapshot
+        #[arg(long, default_value = "serializable", value_parser = isolation)]
+        isolation: Isolation,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Make its writes durable, or exit with 3 if it has lost a conflict; safe to repeat
+    Commit {
+        handle: TxHandle,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// End it with nothing written, unless it has committed
+    Abort {
+        handle: TxHandle,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// List the open transactions
+    List(Listing),
 }
 
 #[derive(Subcommand)]
@@ -254,7 +334,11 @@ pub struct Remote {
 
 #[derive(clap::Args)]
 pub struct DataArgs {
-    pub volume: VolumeName,
+    #[arg(value_name = "VOLUME[@SNAPSHOT]", value_parser = volume_or_snapshot)]
+    pub volume: String,
+    /// As part of this transaction, marking exactly these bytes
+    #[arg(long, value_name = "HANDLE")]
+    pub tx: Option<TxHandle>,
     /// The first byte
     #[arg(long, value_name = "N", default_value = "0")]
     pub offset: Size,
@@ -299,4 +383,14 @@ fn share(text: &str) -> Result<Share, &'static str> {
 fn cleaner(text: &str) -> Result<Cleaning, &'static str> {
     serde_json::from_value(text.into())
         .map_err(|_| "the cleaner is move-to-tail or compact-in-body")
+}
+
+fn isolation(text: &str) -> Result<Isolation, &'static str> {
+    serde_json::from_value(text.into()).map_err(|_| "the isolation is serializable or snapshot")
+}
+
+fn volume_or_snapshot(text: &str) -> Result<String, &'static str> {
+    text.splitn(2, '@')
+        .try_for_each(|name| name.parse::<VolumeName>().map(drop))
+        .map(|()| text.to_owned())
 }

@@ -9,7 +9,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 use skink_dataplane::{
-    Array, BlockSize, Change, Handle, Nqn, Share, Status, Tuning, Volume, VolumeId, VolumeName,
+    Array, BlockSize, Change, Handle, Nqn, Op, Share, SnapshotName, Status, Tuning, Volume,
+    VolumeId, VolumeName,
 };
 use skink_nvmf::target::Subsystem;
 use uuid::Uuid;
@@ -62,13 +63,27 @@ pub enum Call {
     },
     #[serde(rename = "host.deny")]
     Deny { host: Nqn },
-    /// By identity, so that a long copy cannot stray into another volume of the same name.
-    #[serde(rename = "read")]
-    Read { volume: VolumeId, offset: u64, length: u64 },
-    #[serde(rename = "write")]
-    Write { volume: VolumeId, offset: u64, data: Base64 },
-    #[serde(rename = "flush")]
-    Flush,
+    #[serde(rename = "volume.clone")]
+    Clone { snapshot: SnapshotName, name: VolumeName },
+    #[serde(rename = "snapshot.list")]
+    Snapshots,
+    #[serde(rename = "snapshot.create")]
+    Snapshot {
+        snapshots: Vec<SnapshotName>,
+        #[serde(default)]
+        export: bool,
+    },
+    #[serde(rename = "snapshot.export")]
+    Export { snapshot: SnapshotName, export: bool },
+    #[serde(rename = "snapshot.delete")]
+    DeleteSnapshot { snapshot: SnapshotName },
+    #[serde(rename = "snapshot.rollback")]
+    Rollback { snapshot: SnapshotName },
+    #[serde(rename = "tx.list")]
+    Transactions,
+    /// A read, a write or a call on a transaction. It answers with `Ok` and data, or `Err`.
+    #[serde(rename = "io")]
+    Io(Op),
     /// This and the next three answer when they have finished. `status` shows their progress.
     #[serde(rename = "scrub")]
     Scrub,
@@ -112,6 +127,19 @@ pub struct VolumeInfo {
     #[serde(flatten)]
     pub volume: Volume,
     pub used: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SnapshotInfo {
+    /// `VOLUME@NAME`.
+    pub name: String,
+    pub size: u64,
+    /// Seconds since 1970.
+    pub created: u64,
+    /// Its namespace, if it is exported.
+    pub nsid: Option<u32>,
+    /// What deleting it would free.
+    pub frees: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -164,15 +192,20 @@ impl Service {
             Call::Status => return Ok(to_value(self.overview()?)?),
             Call::Volumes => return Ok(to_value(self.volumes())?),
             Call::Hosts => return Ok(to_value(self.hosts())?),
-            Call::Read { volume, offset, length } => {
-                let bytes = offset
-                    ..offset.checked_add(length).ok_or(skink_dataplane::IoError::OutOfRange)?;
-                return Ok(to_value(Base64(handle.read(volume, bytes).wait()?))?);
+            Call::Snapshots => return Ok(to_value(self.snapshots()?)?),
+            Call::Transactions => return Ok(to_value(handle.transactions().wait()?)?),
+            Call::Io(op) => return Ok(to_value(handle.start(op).wait().map(Base64))?),
+            Call::Clone { snapshot, name } => {
+                Change::Clone { snapshot, name, uuid: Uuid::new_v4() }
             }
-            Call::Write { volume, offset, data } => {
-                return Ok(handle.write(volume, offset, data.0).wait().map(|_| Value::Null)?);
-            }
-            Call::Flush => return Ok(handle.flush().wait().map(|_| Value::Null)?),
+            Call::Snapshot { snapshots, export } => Change::Snapshot {
+                snapshots: snapshots.into_iter().map(|name| (name, Uuid::new_v4())).collect(),
+                time: std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+                export,
+            },
+            Call::Export { snapshot, export } => Change::Export { snapshot, export },
+            Call::DeleteSnapshot { snapshot } => Change::DeleteSnapshot { snapshot },
+            Call::Rollback { snapshot } => Change::Rollback { snapshot },
             Call::Scrub => return Ok(to_value(handle.scrub().wait()?)?),
             Call::AddLink { link, force } => return Ok(to_value(self.add_link(&link, force)?)?),
             Call::RemoveLink { link } => return Ok(to_value(self.remove_link(&link)?)?),
@@ -205,6 +238,18 @@ impl Service {
             .iter()
             .map(|volume| VolumeInfo { volume: volume.clone(), used: volume.used() })
             .collect()
+    }
+
+    fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+        let (catalog, frees) = (self.handle.store().catalog(), self.handle.appraise().wait()?);
+        let info = |snapshot: &Volume| SnapshotInfo {
+            name: snapshot.full_name(),
+            size: snapshot.size,
+            created: snapshot.origin.as_ref().map_or(0, |origin| origin.time),
+            nsid: Some(snapshot.nsid.0).filter(|&nsid| nsid != 0),
+            frees: frees.get(&snapshot.id).copied().unwrap_or(0),
+        };
+        Ok(catalog.snapshots().iter().map(info).collect())
     }
 
     fn hosts(&self) -> Vec<HostInfo> {

@@ -31,6 +31,7 @@ pub struct Config {
     pub cleaner: Option<Cleaning>,
     pub clean_ahead: Option<bool>,
     pub power_saving: Option<bool>,
+    pub tx_seconds: Option<std::num::NonZeroU32>,
     pub listen: Option<SocketAddr>,
     pub cores: Option<Cores>,
     pub nqn: Option<Nqn>,
@@ -133,6 +134,9 @@ impl Config {
         (settings.ram_cache_bytes, settings.port_pages) = (0, 0);
         settings.cleaner = self.cleaner.unwrap_or_default();
         settings.clean_ahead = self.clean_ahead;
+        if let Some(seconds) = self.tx_seconds {
+            settings.transaction_age_max = std::time::Duration::from_secs(seconds.get().into());
+        }
         settings.power_saving = self.power_saving == Some(true);
         settings
     }

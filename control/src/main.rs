@@ -24,6 +24,8 @@ use args::{Args, Command};
 use clap::Parser;
 use directory::Directory;
 
+const LOST_CONFLICT: u8 = 3;
+
 fn main() -> ExitCode {
     let args = Args::parse();
     // A limit on file size should fail the write, not end the process.
@@ -40,7 +42,11 @@ fn main() -> ExitCode {
         Err(error) if error.downcast_ref::<output::Closed>().is_some() => ExitCode::SUCCESS,
         Err(error) => {
             output::note(format_args!("skink: {}", output::printable(&format!("{error:#}"))));
-            ExitCode::FAILURE
+            if error.downcast_ref() == Some(&skink_client::Error::Conflict) {
+                ExitCode::from(LOST_CONFLICT)
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }
@@ -53,6 +59,8 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Import(args) => commands::format::import(&directory, args),
         Command::Volume(command) => commands::catalog::volume(&directory, command),
         Command::Host(command) => commands::catalog::host(&directory, command),
+        Command::Snapshot(command) => commands::snapshot::run(&directory, command),
+        Command::Tx(command) => commands::tx::run(&directory, command),
         Command::Read(args) => commands::data::read(&directory, args),
         Command::Write(args) => commands::data::write(&directory, args),
         Command::Status(listing) => commands::status::run(&directory, listing),

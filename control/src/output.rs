@@ -84,3 +84,8 @@ pub fn in_blocks(bar: &ProgressBar) -> impl FnMut(u64, u64) {
         bar.set_position(done * skink_dataplane::BLOCK_BYTES);
     }
 }
+
+/// A value that JSON has as one word.
+pub fn word(value: impl Serialize) -> String {
+    serde_json::json!(value).as_str().unwrap_or_default().to_owned()
+}

@@ -83,8 +83,8 @@ impl Core {
             match message {
                 Message::Read(read) => self.shard.read(cx, read),
                 Message::Order(order) => {
-                    if let Order::Adopt(catalog, _) = &order {
-                        self.requests.throttle.adopt(catalog);
+                    if let Order::Adopt(adoption) = &order {
+                        self.requests.throttle.adopt(&adoption.catalog);
                     }
                     self.shard.receive(cx, order);
                 }

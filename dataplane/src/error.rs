@@ -2,19 +2,22 @@
 
 use std::io;
 
+use serde::{Deserialize, Serialize};
 use skink_drivers::Errno;
 
-/// Why a read, a commit or a flush failed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+/// Why a read, a commit, a flush or a call on a transaction failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum IoError {
     /// The volume does not exist, or no longer does.
-    #[error("no such volume")]
+    #[error("no such volume; it may have been deleted or rolled back")]
     NoVolume,
     /// The range passes the end of the volume.
     #[error("the range passes the end of the volume")]
     OutOfRange,
     /// The store holds all it can.
-    #[error("the store is full; discard data or delete a volume")]
+    #[error("the store is full; discard data, or delete a volume or a snapshot")]
     Full,
     /// A device failed a write or a flush.
     #[error("the store is read-only after a device failure; see `skink status`")]
@@ -37,6 +40,46 @@ pub enum IoError {
     /// The store was closed.
     #[error("the store has stopped")]
     Stopped,
+    /// The volume is a snapshot.
+    #[error("a snapshot cannot be written; clone it")]
+    WriteProtected,
+    /// Another commit has changed what the transaction read or wrote.
+    #[error("the transaction lost a conflict, and wrote nothing; run it again")]
+    Conflict,
+    /// The transaction has ended without committing, and never will commit.
+    #[error(
+        "the transaction was aborted, and wrote nothing: by its owner, a conflict, its age, a \
+         restart, or a lack of space; run it again"
+    )]
+    Aborted,
+    /// The transaction has committed already.
+    #[error("the transaction has committed")]
+    Committed,
+    /// The store cannot say whether the transaction has committed.
+    #[error(
+        "the store cannot tell whether the transaction committed: it is too long ago, or a device \
+         failed meanwhile; restart the appliance if it is read-only, or else look at the data"
+    )]
+    OutcomeUnknown,
+    /// This store has issued no such handle.
+    #[error("no transaction of this store has that handle")]
+    BadHandle,
+    /// The transaction has an owner and cannot be taken over, or has none and must be.
+    #[error(
+        "the transaction is in other hands; its owner must release it, and the next take it over"
+    )]
+    OtherHands,
+    /// The host has too many transactions open, or they hold too much.
+    #[error("too many transactions are open; end some")]
+    TooMany,
+    /// A transfer or a transaction is over its limit.
+    #[error(
+        "too large: a transfer has 1 MiB at most, and a transaction writes 512 blocks and discards 256 ranges"
+    )]
+    TooLarge,
+    /// A transaction's intents do not follow the protocol.
+    #[error("the transaction's intents are malformed")]
+    Malformed,
 }
 
 /// Why a store could not be made or opened.

@@ -1,8 +1,9 @@
 //! How threads other than the reactors use a store.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -12,21 +13,46 @@ use crate::catalog::{CatalogError, Change};
 use crate::error::{IoError, TaskError};
 use crate::log::tasks::{Job, Task};
 use crate::mail::LOG_CORE;
-use crate::numbers::{MemberId, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Lba, MemberId, VolumeId};
 use crate::offline::check::ScrubReport;
 use crate::offline::enlist;
-use crate::outside::{Call, Transfer};
+use crate::op::Op;
+use crate::outside::Call;
 use crate::request::TRANSFER_BYTES_MAX;
 use crate::status::Status;
 use crate::store::Store;
 use crate::topology::Array;
+use crate::tx::TxStatus;
 
-pub(crate) struct Reply<T>(SyncSender<T>);
+pub(crate) enum Reply<T> {
+    Alone(SyncSender<T>),
+    Tagged(u64, Sender<(u64, T)>),
+}
 
 impl<T> Reply<T> {
     /// Never blocks, and does not mind if the caller has gone.
     pub fn send(self, answer: T) {
-        let _ = self.0.try_send(answer);
+        match self {
+            Self::Alone(sender) => drop(sender.try_send(answer)),
+            Self::Tagged(token, sender) => drop(sender.send((token, answer))),
+        }
+    }
+}
+
+fn check_range(op: &Op) -> Result<(), IoError> {
+    let (bytes, most) = match op {
+        Op::Read { bytes, .. } | Op::Keep { bytes, .. } => {
+            (bytes.clone(), TRANSFER_BYTES_MAX as u64)
+        }
+        Op::Write { offset, data, .. } => {
+            (*offset..offset.saturating_add(data.len() as u64), TRANSFER_BYTES_MAX as u64)
+        }
+        Op::Discard { bytes, .. } => (bytes.clone(), u64::MAX),
+        _ => return Ok(()),
+    };
+    match bytes.end.checked_sub(bytes.start).filter(|_| bytes.end <= Lba::END.0 * BLOCK_BYTES) {
+        None => Err(IoError::OutOfRange),
+        Some(length) => (length <= most).then_some(()).ok_or(IoError::TooLarge),
     }
 }
 
@@ -87,7 +113,11 @@ impl Handle {
 
     fn call<T, E>(&self, make: impl FnOnce(Reply<Result<T, E>>) -> Call) -> Pending<T, E> {
         let (sender, answer) = mpsc::sync_channel(1);
-        let mut call = make(Reply(sender));
+        self.post(make(Reply::Alone(sender)));
+        Pending { answer, store: self.store.clone() }
+    }
+
+    fn post(&self, mut call: Call) {
         while !self.store.stopped.load(Ordering::Acquire)
             && let Err(refused) = self.store.inbox.push(call)
         {
@@ -95,20 +125,38 @@ impl Handle {
             std::thread::sleep(Duration::from_millis(1));
         }
         self.store.wake(LOG_CORE);
-        Pending { answer, store: self.store.clone() }
     }
 
-    fn transfer(&self, bytes: Option<Range<u64>>, transfer: Transfer) -> Pending<Vec<u8>, IoError> {
-        let length = bytes.and_then(|bytes| bytes.end.checked_sub(bytes.start));
-        if length.is_some_and(|length| length <= TRANSFER_BYTES_MAX as u64) {
-            return self.call(|reply| Call::Transfer(transfer, reply));
+    /// Starts `op`.
+    pub fn start(&self, op: Op) -> Pending<Vec<u8>, IoError> {
+        match check_range(&op) {
+            Ok(()) => self.call(|reply| Call::Op(op, reply)),
+            Err(error) => self.refuse(error),
         }
-        self.refuse(IoError::OutOfRange)
+    }
+
+    /// Starts `op`, and has its answer sent with `token`. None comes if the store stops.
+    pub fn submit(&self, op: Op, token: u64, answers: &Sender<(u64, Result<Vec<u8>, IoError>)>) {
+        let reply = Reply::Tagged(token, answers.clone());
+        match check_range(&op) {
+            Ok(()) => self.post(Call::Op(op, reply)),
+            Err(error) => reply.send(Err(error)),
+        }
+    }
+
+    /// The open transactions, oldest first.
+    pub fn transactions(&self) -> Pending<Vec<TxStatus>, IoError> {
+        self.call(Call::Transactions)
+    }
+
+    /// The bytes that deleting each snapshot would free. It looks at every older version.
+    pub fn appraise(&self) -> Pending<BTreeMap<VolumeId, u64>, IoError> {
+        self.call(Call::Appraise)
     }
 
     fn refuse<T, E>(&self, error: E) -> Pending<T, E> {
         let (sender, answer) = mpsc::sync_channel(1);
-        Reply(sender).send(Err(error));
+        Reply::Alone(sender).send(Err(error));
         Pending { answer, store: self.store.clone() }
     }
 
@@ -166,18 +214,17 @@ impl Handle {
 
     /// Reads up to [`TRANSFER_BYTES_MAX`], at any alignment.
     pub fn read(&self, volume: VolumeId, bytes: Range<u64>) -> Pending<Vec<u8>, IoError> {
-        self.transfer(Some(bytes.clone()), Transfer::Read(volume, bytes))
+        self.start(Op::Read { volume, bytes, within: None })
     }
 
     /// Writes up to [`TRANSFER_BYTES_MAX`] atomically, at any alignment. The answer is empty.
     pub fn write(&self, volume: VolumeId, offset: u64, data: Vec<u8>) -> Pending<Vec<u8>, IoError> {
-        let bytes = offset.checked_add(data.len() as u64).map(|end| offset..end);
-        self.transfer(bytes, Transfer::Write(volume, offset, data))
+        self.start(Op::Write { volume, offset, data })
     }
 
     /// Makes every completed write durable. The answer is empty.
     pub fn flush(&self) -> Pending<Vec<u8>, IoError> {
-        self.call(|reply| Call::Transfer(Transfer::Flush, reply))
+        self.start(Op::Flush)
     }
 
     /// Changes the catalog, durably.

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bytes;
 mod catalog;
 mod chain;
 mod context;
@@ -20,6 +21,7 @@ mod mail;
 mod members;
 mod numbers;
 mod offline;
+mod op;
 mod outside;
 mod port;
 mod reactor;
@@ -30,9 +32,11 @@ mod status;
 mod store;
 mod throttle;
 mod topology;
+mod tx;
 
 pub use catalog::{
-    BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Share, Tuning, Volume, VolumeName,
+    BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Origin, Share, SnapshotName, Tuning,
+    Volume, VolumeName,
 };
 pub use counters::Lifetime;
 pub use error::{IoError, OpenError, TaskError};
@@ -44,6 +48,7 @@ pub use offline::create::{DEVICE_BYTES_MIN, FormatOptions, ensure_vacant, format
 pub use offline::open::open;
 pub use offline::recognise::{Devices, Identity, identify, store_of};
 pub use offline::salvage::{SalvageOptions, SalvageReport, ensure_salvageable, salvage};
+pub use op::{Listed, Op};
 pub use port::Port;
 pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
 pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};
@@ -51,5 +56,10 @@ pub use settings::{Cleaning, Safeguard, Settings, Witness};
 pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
 pub use store::Store;
 pub use topology::{Array, Topology};
+pub use tx::intents::{INTENTS_BYTES_MAX, Intent, IntentKind, Intents};
+pub use tx::{
+    Begun, Caller, Ending, FRAGMENT_BYTES, Isolation, TX_BLOCKS_MAX, TX_DISCARDS_MAX, TxCall,
+    TxHandle, TxStatus,
+};
 
 pub use crate::core::Core;

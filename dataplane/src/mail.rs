@@ -3,7 +3,7 @@
 //! Messages from one core to another arrive in order. A full ring leaves the rest in the sender's
 //! outbox, which stays bounded: requests are limited by page budgets, and long jobs wait for it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -15,12 +15,16 @@ use ringbuf::traits::{Consumer, Observer, Producer, Split};
 use ringbuf::{HeapCons, HeapProd, HeapRb};
 use skink_drivers::{Crc, Page};
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Effect, Lineage};
 use crate::chain::Queues;
 use crate::error::IoError;
 use crate::members::Members;
-use crate::numbers::{CoreId, Extent, Key, Lba, Place, Sequence, Slot, VolumeId};
+use crate::numbers::{
+    CoreId, Extent, Held, Key, Lba, Place, Sequence, Serial, Slot, Version, VolumeId,
+};
 use crate::request::Request;
+use crate::shard::history::Pins;
+use crate::shard::map::Report;
 
 /// The core that appends to the log.
 pub(crate) const LOG_CORE: CoreId = CoreId(0);
@@ -39,12 +43,26 @@ pub(crate) enum Message {
 pub(crate) struct Read {
     pub extent: Extent,
     pub reader: Reader,
+    pub at: Version,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum Reader {
-    Port { core: u16, slot: u32 },
-    Log,
+    /// With `keep`, the blocks should stay in RAM.
+    Port {
+        core: u16,
+        slot: u32,
+        keep: bool,
+    },
+    /// For a watch on this volume, though the block may be in one of its bases.
+    Log(VolumeId),
+}
+
+impl Reader {
+    #[inline]
+    pub fn keeps(self) -> bool {
+        matches!(self, Self::Port { keep: true, .. })
+    }
 }
 
 /// From the log to a shard, which carries them out in the order of the log.
@@ -52,6 +70,7 @@ pub(crate) enum Order {
     Put {
         key: Key,
         slot: Slot,
+        version: Version,
         page: Page,
     },
     Move {
@@ -61,7 +80,7 @@ pub(crate) enum Order {
         /// The checksum of the copy, unless it is known to be rotten.
         crc: Option<Crc>,
     },
-    Clear(Extent),
+    Clear(Extent, Version),
     Read(Read),
     /// Answered by `Marked` when everything before it is done.
     Mark(Stream, Sequence),
@@ -71,8 +90,22 @@ pub(crate) enum Order {
     Sweep(Box<Sweep>),
     /// Answered by `Found` for each block within the places, then `Searched`.
     Search(Seeker, Range<Place>),
-    /// Adopts a catalog and drops what it cuts off; answered by `Adopted`.
-    Adopt(Arc<Catalog>, Option<Extent>),
+    /// What open transactions read at, from the next commit on.
+    Pins(Option<Pins>),
+    /// Answered by `Expired` when the versions that only ended transactions saw are gone.
+    Expire,
+    /// Answered by `Appraised`.
+    Appraise,
+    /// Snapshots that are being taken: keep what they see, from the next commit on.
+    Branch(Arc<Lineage>),
+    /// Answered by `Adopted` when what the catalog no longer needs is gone.
+    Adopt(Arc<Adoption>),
+}
+
+pub(crate) struct Adoption {
+    pub catalog: Arc<Catalog>,
+    pub lineage: Arc<Lineage>,
+    pub effect: Effect,
 }
 
 /// Which writer a record belongs to.
@@ -94,7 +127,7 @@ pub(crate) struct Sweep {
     pub shard: CoreId,
     /// The first key wanted; on return, the first still wanted, or `None` at the end.
     pub next: Option<Key>,
-    pub entries: Vec<(Key, Slot)>,
+    pub entries: Vec<Held>,
 }
 
 pub(crate) enum ToLog {
@@ -102,18 +135,20 @@ pub(crate) enum ToLog {
     /// A read of several blocks. Passing through the log puts it between two commits.
     Read(Read),
     Base(Key, Result<Page, IoError>),
-    Changed {
-        key: Key,
-        slot: Slot,
-        old: Option<Place>,
-    },
-    Cleared(Extent),
-    /// The index does not point at this place. With a volume, that volume has shrunk by a block.
-    Released(Place, Option<VolumeId>),
+    /// A call on a transaction.
+    Call(Box<Request>),
+    /// A read within one.
+    ReadWithin(Serial, Extent, Reader),
+    Report(Report),
+    /// The transactions that read at this version make a shard keep too much.
+    Crowded(Version),
+    Expired,
+    /// The blocks that only each snapshot or clone can see.
+    Appraised(BTreeMap<VolumeId, u64>),
     Marked(Stream, Sequence),
     Fenced,
     Swept(Box<Sweep>),
-    Found(Seeker, Key, Slot),
+    Found(Seeker, Held),
     Searched(Seeker),
     /// A side of a mirror returned this block wrongly, or not at all.
     Suspect(Key, Slot),
@@ -121,8 +156,14 @@ pub(crate) enum ToLog {
 }
 
 pub(crate) enum ToPort {
-    Block { slot: u32, lba: Lba, page: Result<Page, IoError> },
+    Block {
+        slot: u32,
+        lba: Lba,
+        page: Result<Page, IoError>,
+    },
     Done(Box<Request>),
+    /// A transaction's commit, to hold to its volume's limits and send back.
+    Throttle(Box<Request>),
 }
 
 /// Wakes a sleeping core.

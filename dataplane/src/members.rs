@@ -18,6 +18,8 @@ use crate::topology::Topology;
 pub(crate) struct Members {
     pub store: Uuid,
     pub salt: Salt,
+    /// The key of transactions' handles.
+    pub secret: Uuid,
     pub geometry: Geometry,
     /// Every side that is not stale, and the cache if it is here.
     pub devices: BTreeMap<MemberId, Arc<dyn Device>>,
@@ -55,8 +57,14 @@ impl Members {
 
     pub fn label(&self, member: MemberId) -> Block {
         let mut block = [0; PAGE_BYTES];
-        Label { store: self.store, salt: self.salt, geometry: self.geometry.clone(), member }
-            .encode(&mut block);
+        Label {
+            store: self.store,
+            salt: self.salt,
+            secret: self.secret,
+            geometry: self.geometry.clone(),
+            member,
+        }
+        .encode(&mut block);
         block
     }
 

@@ -87,6 +87,16 @@ impl Lba {
     pub(crate) const END: Self = Self(1 << 40);
 }
 
+number! {
+    /// A transaction's position in the order of their beginnings.
+    pub(crate) Serial(u64)
+}
+
+impl Version {
+    /// After every commit.
+    pub(crate) const NEWEST: Self = Self(u64::MAX);
+}
+
 impl VolumeId {
     /// No user's volume: its blocks hold the log's copy of the catalog.
     pub(crate) const CATALOG: Self = Self(0);
@@ -164,4 +174,30 @@ impl Extent {
 pub(crate) struct Slot {
     pub place: Place,
     pub crc: skink_drivers::Crc,
+}
+
+impl Slot {
+    /// In a clone, a block that was discarded: it hides its base's.
+    pub const ZEROS: Self = Self::marker(1);
+    /// As an older version, a block that had not been written: its base's shows through.
+    pub const ABSENT: Self = Self::marker(2);
+
+    const fn marker(number: u64) -> Self {
+        Self { place: Place((1 << 40) - number), crc: skink_drivers::Crc(0) }
+    }
+
+    /// Its place, unless it is a marker.
+    #[inline]
+    pub fn data(self) -> Option<Place> {
+        Some(self.place).filter(|&place| place < Self::ABSENT.place)
+    }
+}
+
+/// One version of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Held {
+    pub key: Key,
+    /// The commit that replaced it, or `Version::NEWEST`.
+    pub until: Version,
+    pub slot: Slot,
 }

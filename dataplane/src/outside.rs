@@ -1,32 +1,33 @@
 //! Carries out, on the first core, the calls that other threads make through a handle.
 
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use slab::Slab;
 
-use crate::catalog::{Catalog, CatalogError, Change};
+use crate::catalog::{Catalog, CatalogError, Change, Grant};
 use crate::error::IoError;
 use crate::handle::Reply;
 use crate::log::Log;
 use crate::log::tasks::Task;
 use crate::numbers::{BLOCK_BYTES, VolumeId};
+use crate::op::Op;
 use crate::port::Port;
-use crate::request::TRANSFER_BYTES_MAX;
+use crate::request::{Request, TRANSFER_BYTES_MAX, pages_for};
 use crate::status::Status;
+use crate::tx::{Ending, TxCall, TxStatus};
 
-const TRANSFERS_MAX: usize = 4;
 /// A transfer may touch one more block than it fills, and fetch the two at its ends.
-pub(crate) const PAGES_MAX: usize = TRANSFERS_MAX * (TRANSFER_BYTES_MAX / BLOCK_BYTES as usize + 3);
+const TRANSFER_PAGES_MAX: usize = TRANSFER_BYTES_MAX / BLOCK_BYTES as usize + 3;
+pub(crate) const PAGES_MAX: usize = 8 * TRANSFER_PAGES_MAX;
+const OPS_MAX: usize = 4096;
 
-pub(crate) enum Transfer {
-    Read(VolumeId, Range<u64>),
-    Write(VolumeId, u64, Vec<u8>),
-    Flush,
-}
+type Answer = Reply<Result<Vec<u8>, IoError>>;
 
 pub(crate) enum Call {
-    Transfer(Transfer, Reply<Result<Vec<u8>, IoError>>),
+    Op(Op, Answer),
+    Transactions(Reply<Result<Vec<TxStatus>, IoError>>),
+    Appraise(Reply<Result<BTreeMap<VolumeId, u64>, IoError>>),
     Change(Change, Reply<Result<(), CatalogError>>),
     Task(Box<Task>),
     Status(Reply<Result<Status, IoError>>),
@@ -35,7 +36,9 @@ pub(crate) enum Call {
 
 #[derive(Default)]
 pub(crate) struct Outside {
-    transfers: Slab<Reply<Result<Vec<u8>, IoError>>>,
+    /// Each with the pages that it may hold.
+    ops: Slab<(Answer, usize)>,
+    pages: usize,
     closing: Option<Reply<Result<(), IoError>>>,
 }
 
@@ -43,24 +46,27 @@ impl Outside {
     /// Returns whether it got anywhere.
     pub fn poll(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
         let mut progress = false;
-        while let Some(request) = port.requests.completed_outside.pop_front() {
-            let mut data = Vec::new();
-            request.data().for_each(|(page, part)| data.extend_from_slice(&page[part]));
-            self.transfers.remove(request.token as usize).send(request.result().map(|()| data));
+        while let Some(mut request) = port.requests.completed_outside.pop_front() {
+            let (reply, pages) = self.ops.remove(request.token as usize);
+            self.pages -= pages;
+            reply.send(request.result().map(|()| answer_of(&mut request)));
             port.recycle(request);
             progress = true;
         }
         if self.closing.is_some() {
             return self.finish_closing(port, log) || progress;
         }
-        while self.transfers.len() < TRANSFERS_MAX
+        while self.ops.len() < OPS_MAX
+            && self.pages + TRANSFER_PAGES_MAX <= PAGES_MAX
             && log.has_started(port.cx)
             && self.closing.is_none()
             && !port.store().inbox.is_empty()
             && let Some(call) = port.store().inbox.pop()
         {
             match call {
-                Call::Transfer(transfer, reply) => self.start(port, transfer, reply),
+                Call::Op(op, reply) => self.start(port, op, reply),
+                Call::Transactions(reply) => reply.send(Ok(log.transactions(port.cx))),
+                Call::Appraise(reply) => log.appraise(reply),
                 Call::Change(change, reply) => log.change(change, reply),
                 Call::Task(task) => log.start_task(task),
                 Call::Status(reply) => reply.send(Ok(log.status(port.cx))),
@@ -75,26 +81,63 @@ impl Outside {
         progress
     }
 
-    fn start(
-        &mut self,
-        port: &mut Port<'_>,
-        transfer: Transfer,
-        reply: Reply<Result<Vec<u8>, IoError>>,
-    ) {
-        let mut request = port.request(self.transfers.insert(reply) as u64);
-        request.outside = true;
-        match transfer {
-            Transfer::Read(volume, bytes) => return port.read(request, volume, bytes),
-            Transfer::Write(volume, offset, data) => {
-                port.copy_in(&mut request, volume, offset, &data)
+    /// The handle has checked its range.
+    fn start(&mut self, port: &mut Port<'_>, op: Op, reply: Answer) {
+        let pages = match &op {
+            Op::List { after } => {
+                return reply.send(Ok(port.store().catalog().listing(
+                    *after,
+                    &Grant::default(),
+                    Op::PART_BYTES,
+                )));
             }
-            Transfer::Flush => request.durable = true,
-        }
-        port.commit(request);
+            Op::Read { bytes, .. } | Op::Keep { bytes, .. } => pages_for(bytes),
+            Op::Write { data, .. } => data.len() / BLOCK_BYTES as usize + 3,
+            Op::Discard { .. } => 4,
+            _ => 0,
+        };
+        self.pages += pages;
+        let mut request = port.request(self.ops.insert((reply, pages)) as u64);
+        request.outside = true;
+        let send = |request: &mut Request, handle, ending, intents: Vec<u8>| {
+            let total = intents.len().try_into().unwrap_or(u32::MAX);
+            request.payload = intents;
+            TxCall::Send { handle, ending, offset: 0, total }
+        };
+        let call = match op {
+            Op::Read { volume, bytes, within: Some(handle) } => {
+                return port.read_within(request, handle, volume, bytes);
+            }
+            Op::Read { volume, bytes, .. } => return port.read(request, volume, bytes),
+            Op::Keep { volume, bytes } => {
+                request.keep = true;
+                return port.read(request, volume, bytes);
+            }
+            Op::Write { volume, offset, data } => {
+                port.copy_in(&mut request, volume, offset, &data);
+                return port.commit(request);
+            }
+            Op::Discard { volume, bytes } => {
+                port.zero(&mut request, volume, bytes);
+                return port.commit(request);
+            }
+            Op::Flush | Op::List { .. } => {
+                request.durable = true;
+                return port.commit(request);
+            }
+            Op::Begin { isolation } => TxCall::Begin(isolation),
+            Op::Commit { handle, intents } => send(&mut request, handle, Ending::Commit, intents),
+            Op::Release { handle, intents } => send(&mut request, handle, Ending::Release, intents),
+            Op::Take { handle, offset } => {
+                TxCall::Take { handle, offset, length: Op::PART_BYTES as u32 - 8 }
+            }
+            Op::Abort { handle } => TxCall::Abort(handle),
+        };
+        port.call(request, call);
     }
 
     fn finish_closing(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
-        if self.transfers.is_empty() {
+        if self.ops.is_empty() {
             log.close();
         }
         if !log.is_closed(port.cx) {
@@ -106,5 +149,20 @@ impl Outside {
         let result = store.read_only().map_or(Ok(()), |_| Err(IoError::ReadOnly));
         self.closing.take().expect("closing").send(result);
         true
+    }
+}
+
+fn answer_of(request: &mut Request) -> Vec<u8> {
+    match request.call {
+        Some(TxCall::Send { ending: Ending::Commit, .. }) => {
+            request.version.unwrap_or_default().0.to_le_bytes().to_vec()
+        }
+        Some(TxCall::Begin(_) | TxCall::Take { .. }) => std::mem::take(&mut request.payload),
+        _ if request.keep => Vec::new(),
+        _ => {
+            let mut data = Vec::with_capacity((request.read.end - request.read.start) as usize);
+            request.data().for_each(|(page, part)| data.extend_from_slice(&page[part]));
+            data
+        }
     }
 }

@@ -11,10 +11,11 @@ use crate::context::Context;
 use crate::error::IoError;
 use crate::format::geometry::COMMIT_BLOCKS_MAX;
 use crate::mail::{Message, Read, Reader, ToLog, ToPort};
-use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Tick, VolumeId};
+use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Tick, Version, VolumeId};
 use crate::request::{Edit, Request, TRANSFER_BYTES_MAX, pages_for, parts};
 use crate::store::Store;
 use crate::throttle::Throttle;
+use crate::tx::{TxCall, TxHandle};
 
 #[derive(Default)]
 #[allow(clippy::vec_box, reason = "requests travel between cores in their boxes")]
@@ -29,16 +30,25 @@ pub(crate) struct Requests {
 /// Sends a request on its way: a commit to the log, and a read towards its shards.
 #[inline]
 fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Request>) {
-    let Some(volume) = request.read_from else { return cx.mail.tell_log(ToLog::Commit(request)) };
+    let Some(volume) = request.read_from else {
+        return cx.mail.tell_log(if request.call.is_some() {
+            ToLog::Call(request)
+        } else {
+            ToLog::Commit(request)
+        });
+    };
     let (start, blocks) = (Lba(request.read.start / BLOCK_BYTES), pages_for(&request.read));
     request.blocks.resize_with(blocks, || None);
     request.missing = blocks;
-    let reader = Reader::Port { core: cx.core.0 as u16, slot: reading.insert(request) as u32 };
-    let read = Read { extent: Extent { volume, start, end: start + blocks as u64 }, reader };
-    if blocks == 1 {
-        cx.mail.send(cx.store.stripes().owner(start), Message::Read(read));
-    } else {
-        cx.mail.tell_log(ToLog::Read(read));
+    let (within, keep) = (request.within, request.keep);
+    let reader =
+        Reader::Port { core: cx.core.0 as u16, slot: reading.insert(request) as u32, keep };
+    let extent = Extent { volume, start, end: start + blocks as u64 };
+    let read = Read { extent, reader, at: Version::NEWEST };
+    match within {
+        Some(serial) => cx.mail.tell_log(ToLog::ReadWithin(serial, extent, reader)),
+        None if blocks == 1 => cx.mail.send(cx.store.stripes().owner(start), Message::Read(read)),
+        None => cx.mail.tell_log(ToLog::Read(read)),
     }
 }
 
@@ -59,8 +69,9 @@ impl Requests {
     }
 
     #[inline]
-    pub fn receive(&mut self, cx: &Context, message: ToPort) {
+    pub fn receive(&mut self, cx: &mut Context, message: ToPort) {
         match message {
+            ToPort::Throttle(request) => self.submit(cx, request),
             ToPort::Done(request) => self.complete(cx, request),
             ToPort::Block { slot, lba, page } => {
                 let request = &mut self.reading[slot as usize];
@@ -180,7 +191,7 @@ impl Port<'_> {
         }
         for (lba, part) in ends.into_iter().flat_map(parts) {
             let page = self.cx.pages.take_zeroed();
-            request.edits.push(Edit::Patch { key: Key { volume, lba }, page, part });
+            request.edits.push(Edit::Patch { key: Key { volume, lba }, page, part, earlier: None });
         }
     }
 
@@ -198,6 +209,27 @@ impl Port<'_> {
             return self.requests.complete(self.cx, request);
         }
         (request.read_from, request.read) = (Some(volume), bytes);
+        self.requests.submit(self.cx, request);
+    }
+
+    /// Like [`Self::read`], as of the beginning of a transaction.
+    pub fn read_within(
+        &mut self,
+        mut request: Box<Request>,
+        handle: TxHandle,
+        volume: VolumeId,
+        bytes: Range<u64>,
+    ) {
+        match self.cx.store.serial_of(handle) {
+            Ok(serial) => request.within = Some(serial),
+            Err(error) => request.result = Err(error),
+        }
+        self.read(request, volume, bytes);
+    }
+
+    /// Starts a call on a transaction. It takes nothing of the port's budget.
+    pub fn call(&mut self, mut request: Box<Request>, call: TxCall) {
+        request.call = Some(call);
         self.requests.submit(self.cx, request);
     }
 

@@ -1,11 +1,14 @@
 //! A read, or an atomic commit, on its way through the store and back.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use skink_drivers::{Crc, PAGE_BYTES, Page};
 
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Serial, Version, VolumeId};
+use crate::tx::plan::Plan;
+use crate::tx::{Caller, TxCall};
 
 /// The most that one read or write may carry. Writes are atomic up to this size.
 pub const TRANSFER_BYTES_MAX: usize = 1 << 20;
@@ -41,6 +44,9 @@ pub(crate) enum Edit {
         key: Key,
         page: Page,
         part: Range<usize>,
+        /// Further parts, in order, all before `part`.
+        #[allow(clippy::box_collection, reason = "it keeps an edit small")]
+        earlier: Option<Box<Vec<Range<usize>>>>,
     },
     /// The commit fails unless the newest version has these bytes.
     Expect {
@@ -58,6 +64,20 @@ impl Edit {
                 Extent::of(key)
             }
             Self::Clear(extent) => extent,
+        }
+    }
+
+    /// Calls `visit` with each range of bytes that it changes.
+    pub fn for_each_change(&self, mut visit: impl FnMut(Range<u64>)) {
+        let Extent { start, end, .. } = self.extent();
+        let (start, end) = (start.0 * BLOCK_BYTES, end.0 * BLOCK_BYTES);
+        match self {
+            Self::Put { .. } | Self::Clear(_) => visit(start..end),
+            Self::Expect { .. } => {}
+            Self::Patch { part, earlier, .. } => {
+                let parts = earlier.iter().flat_map(|earlier| earlier.iter()).chain([part]);
+                parts.for_each(|part| visit(start + part.start as u64..start + part.end as u64));
+            }
         }
     }
 
@@ -80,6 +100,16 @@ pub struct Request {
     /// For a discard that is only advice: in a full store, leave out its parts of blocks, which
     /// would have to be written, instead of failing.
     pub advisory: bool,
+    /// What a call on a transaction brings, and then its answer.
+    pub payload: Vec<u8>,
+    /// Who makes such a call; `None` for the store's owner.
+    pub caller: Option<Arc<Caller>>,
+    /// For a read: keep its blocks in the RAM cache.
+    pub keep: bool,
+    pub(crate) call: Option<TxCall>,
+    pub(crate) plan: Option<Box<Plan>>,
+    /// The transaction that a read belongs to.
+    pub(crate) within: Option<Serial>,
     pub(crate) origin: CoreId,
     /// Whether it belongs to a call from another thread, not to the front end.
     pub(crate) outside: bool,
@@ -101,6 +131,12 @@ impl Request {
             token: 0,
             durable: false,
             advisory: false,
+            payload: Vec::new(),
+            caller: None,
+            keep: false,
+            call: None,
+            plan: None,
+            within: None,
             origin,
             outside: false,
             edits: Vec::new(),
@@ -137,7 +173,7 @@ impl Request {
             self.edits.push(if part.len() == PAGE_BYTES {
                 Edit::Put { key, crc: Crc::of(&page[..]), page }
             } else {
-                Edit::Patch { key, page, part }
+                Edit::Patch { key, page, part, earlier: None }
             });
         }
     }
@@ -179,7 +215,8 @@ impl Request {
 
     /// The volume that it is charged to: for a commit on several, the first.
     pub(crate) fn volume(&self) -> Option<VolumeId> {
-        self.read_from.or(self.edits.first().map(|edit| edit.extent().volume))
+        let first = || self.edits.first().map(|edit| edit.extent().volume);
+        self.read_from.or_else(first).or_else(|| self.plan.as_ref().map(|plan| plan.volume))
     }
 
     /// The data that it moves.

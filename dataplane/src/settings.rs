@@ -1,5 +1,7 @@
 //! What may differ from one opening of a store to the next.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -56,6 +58,8 @@ pub struct Settings {
     pub tail_affine: bool,
     /// What the store's last opening reached, if that is known.
     pub witness: Option<Witness>,
+    /// A transaction that is older is aborted.
+    pub transaction_age_max: Duration,
     /// Fault the arena in at once, so that no I/O waits for it later.
     pub populate: bool,
     /// Replay around damage in the flushed log, though some blocks may then be out of date.
@@ -80,6 +84,7 @@ impl Default for Settings {
             power_saving: false,
             tail_affine: true,
             witness: None,
+            transaction_age_max: Duration::from_secs(60),
             populate: false,
             accept_loss: false,
             #[cfg(feature = "sabotage")]
@@ -100,6 +105,8 @@ pub enum Safeguard {
     CheckpointBeforeReuse,
     LabelBeforeAcknowledging,
     MendAfterCrash,
+    ValidateBeforeCommit,
+    PinForTransactions,
 }
 
 impl Settings {

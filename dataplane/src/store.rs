@@ -11,18 +11,24 @@ use crate::catalog::Catalog;
 use crate::counters::{Counter, Counters, Lifetime};
 use crate::format::Salt;
 
+use crate::error::IoError;
 use crate::mail::Doorbell;
 use crate::members::Members;
-use crate::numbers::{BLOCK_BYTES, CoreId, Epoch, Lba, LinkId, MemberId};
+use crate::numbers::{BLOCK_BYTES, CoreId, Epoch, Lba, LinkId, MemberId, Serial};
 use crate::outside::Call;
 use crate::settings::{Settings, Witness};
 use crate::status::{Health, Member};
 use crate::topology::Topology;
+use crate::tx::TxHandle;
 
 /// An open store, as any thread may see it.
 pub struct Store {
     id: Uuid,
     salt: Salt,
+    secret: Uuid,
+    pub(crate) markers: Box<[Counter]>,
+    /// Those of the live blocks that are the log's copy of the catalog.
+    pub(crate) catalog_blocks: Counter,
     /// This opening.
     pub(crate) epoch: Epoch,
     /// As the labels record them.
@@ -68,6 +74,9 @@ impl Store {
             capacity,
             id: members.store,
             salt: members.salt,
+            secret: members.secret,
+            markers: cores.clone().map(|_| Counter::default()).collect(),
+            catalog_blocks: Counter::default(),
             epoch,
             members: Mutex::new(members),
             enlisted: AtomicU64::new(0),
@@ -78,7 +87,7 @@ impl Store {
             settings,
             arena,
             doorbells: cores.clone().map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
-            inbox: ArrayQueue::new(64),
+            inbox: ArrayQueue::new(1024),
             counters: cores.clone().map(|_| Counters::default()).collect(),
             cached_blocks: cores.map(|_| Counter::default()).collect(),
             live_blocks: Counter::default(),
@@ -114,6 +123,22 @@ impl Store {
     pub fn witness(&self) -> Witness {
         let generation = self.members().geometry.generation;
         Witness { store: self.id, generation, opened: self.epoch }
+    }
+
+    /// Whether it has been closed.
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn handle_of(&self, serial: Serial) -> TxHandle {
+        TxHandle::new(self.secret, serial)
+    }
+
+    /// Its transaction, if this store has issued it.
+    pub(crate) fn serial_of(&self, handle: TxHandle) -> Result<Serial, IoError> {
+        Some(handle.serial())
+            .filter(|&serial| self.handle_of(serial) == handle)
+            .ok_or(IoError::BadHandle)
     }
 
     pub(crate) fn members(&self) -> Arc<Members> {
@@ -157,7 +182,7 @@ impl Store {
 
     /// The bytes that they hold.
     pub fn used(&self) -> u64 {
-        self.live_blocks.get() * BLOCK_BYTES
+        self.live_blocks.get().saturating_sub(self.catalog_blocks.get()) * BLOCK_BYTES
     }
 
     /// Why the store refuses writes, if it does.

@@ -8,6 +8,7 @@ pub mod hints;
 pub mod memory;
 pub mod model;
 pub mod nvme;
+pub mod passthrough;
 pub mod sim;
 mod uring;
 

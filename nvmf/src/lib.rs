@@ -5,6 +5,7 @@
 pub mod host;
 mod inbound;
 pub mod target;
+pub mod vendor;
 pub mod wire;
 
 /// A namespace's vendor-specific area starts with this, followed by its volume's name and a NUL.

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::appliance::Appliance;
 use crate::args::{HostCommand, VolumeCommand};
-use crate::calls::{Call, HostInfo, VolumeInfo};
+use crate::calls::{Call, HostInfo, SnapshotInfo, VolumeInfo};
 use crate::directory::Directory;
 use crate::output;
 use crate::units::Size;
@@ -21,7 +21,15 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
             let max_bandwidth = max_bandwidth.map(|size| size.0);
             appliance.call(Call::Set { name, sync, rename, max_iops, max_bandwidth, share })
         }
-        VolumeCommand::Delete { name } => appliance.call(Call::Delete { name }),
+        VolumeCommand::Clone { snapshot, name } => appliance.call(Call::Clone { snapshot, name }),
+        VolumeCommand::Delete { name } => {
+            appliance.call::<()>(Call::Delete { name: name.clone() })?;
+            let snapshots: Vec<SnapshotInfo> = appliance.call(Call::Snapshots)?;
+            if snapshots.iter().any(|it| it.name.starts_with(&format!("{name}@"))) {
+                output::note(format_args!("its snapshots stay; see `skink snapshot list {name}`"));
+            }
+            Ok(())
+        }
         VolumeCommand::List(listing) => {
             let volumes: Vec<VolumeInfo> = appliance.call(Call::Volumes)?;
             if listing.json { output::json(&volumes) } else { print_volumes(&volumes) }

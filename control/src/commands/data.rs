@@ -4,13 +4,13 @@ use std::io::{Read, Seek};
 use std::ops::Range;
 use std::os::fd::AsFd;
 
-use anyhow::{Context, Result, bail};
-use skink_dataplane::{TRANSFER_BYTES_MAX, Volume};
+use anyhow::{Context, Result, bail, ensure};
+use skink_client::{Client, Volume};
+use skink_dataplane::{BLOCK_BYTES, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX};
 
-use super::remote::RemoteDisk;
-use crate::appliance::Appliance;
+use super::tx::within_transaction;
+use crate::appliance::with_client;
 use crate::args::{DataArgs, ReadArgs};
-use crate::calls::{Base64, Call};
 use crate::directory::Directory;
 use crate::output;
 
@@ -18,57 +18,23 @@ use crate::output;
 /// it does not fit.
 const BATCH_BYTES: u64 = 64 << 20;
 
-/// A volume, wherever it is. Transfers carry up to 1 MiB, at any alignment.
-pub trait Disk {
-    fn size(&self) -> u64;
-    fn read(&mut self, bytes: Range<u64>) -> Result<Vec<u8>>;
-    fn write(&mut self, offset: u64, data: &[u8]) -> Result<()>;
-    fn flush(&mut self) -> Result<()>;
-}
-
-struct NearDisk<'a>(&'a mut Appliance, Volume);
-
-impl Disk for NearDisk<'_> {
-    fn size(&self) -> u64 {
-        self.1.size
-    }
-
-    fn read(&mut self, bytes: Range<u64>) -> Result<Vec<u8>> {
-        let call =
-            Call::Read { volume: self.1.id, offset: bytes.start, length: bytes.end - bytes.start };
-        Ok(self.0.call::<Base64>(call)?.0)
-    }
-
-    fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
-        self.0.call(Call::Write { volume: self.1.id, offset, data: Base64(data.to_vec()) })
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.0.call(Call::Flush)
-    }
-}
-
-fn with_disk(
+fn with_volume(
     directory: &Directory,
     args: &DataArgs,
-    work: impl FnOnce(&mut dyn Disk) -> Result<()>,
+    work: impl FnOnce(&Client, &Volume) -> Result<()>,
 ) -> Result<()> {
-    let work = |disk: &mut dyn Disk| work(disk).with_context(|| format!("volume {}", args.volume));
-    match args.remote.target {
-        Some(target) => work(&mut RemoteDisk::open(target, &args.remote, &args.volume)?),
-        None => Appliance::with(directory, |appliance| {
-            let volume = appliance.volume(&args.volume)?.volume;
-            work(&mut NearDisk(appliance, volume))
-        }),
-    }
+    with_client(directory, &args.remote, false, |client| {
+        let volume = client.volume(&args.volume)?;
+        work(client, &volume).with_context(|| format!("volume {}", args.volume))
+    })
 }
 
-fn within(disk: &dyn Disk, offset: u64, length: u64) -> Result<Range<u64>> {
+fn within(volume: &Volume, offset: u64, length: u64) -> Result<Range<u64>> {
     match offset.checked_add(length) {
-        Some(end) if end <= disk.size() => Ok(offset..end),
+        Some(end) if end <= volume.size => Ok(offset..end),
         _ => bail!(
             "offset {offset} and length {length} pass its end, at {}; mend the range, or resize the volume",
-            disk.size()
+            volume.size
         ),
     }
 }
@@ -84,10 +50,16 @@ fn transfers(mut rest: Range<u64>) -> impl Iterator<Item = Range<u64>> {
 }
 
 pub fn read(directory: &Directory, ReadArgs { data: args, length }: ReadArgs) -> Result<()> {
-    with_disk(directory, &args, |disk| {
-        let length = length.map_or(disk.size().saturating_sub(args.offset.0), |length| length.0);
-        transfers(within(disk, args.offset.0, length)?)
-            .try_for_each(|bytes| output::bytes(&disk.read(bytes)?))
+    with_volume(directory, &args, |client, volume| {
+        let length = length.map_or(volume.size.saturating_sub(args.offset.0), |length| length.0);
+        let bytes = within(volume, args.offset.0, length)?;
+        let Some(handle) = args.tx else {
+            return transfers(bytes)
+                .try_for_each(|bytes| output::bytes(&client.read(volume, bytes)?));
+        };
+        ensure!(length <= BATCH_BYTES, "a read with --tx has 64 MiB at most; give --length");
+        // Released before anything is printed, since the next in a pipeline may need it.
+        output::bytes(&within_transaction(client, handle, |tx| tx.read_marked(volume, bytes))?)
     })
 }
 
@@ -102,11 +74,23 @@ fn input_length() -> Option<u64> {
 }
 
 pub fn write(directory: &Directory, args: DataArgs) -> Result<()> {
-    with_disk(directory, &args, |disk| {
-        within(disk, args.offset.0, input_length().unwrap_or(0))?;
+    with_volume(directory, &args, |client, volume| {
+        ensure!(!volume.read_only, skink_client::IoError::WriteProtected);
+        within(volume, args.offset.0, input_length().unwrap_or(0))?;
+        if let Some(handle) = args.tx {
+            let (mut data, most) = (Vec::new(), TX_BLOCKS_MAX as u64 * BLOCK_BYTES);
+            std::io::stdin()
+                .take(most + 1)
+                .read_to_end(&mut data)
+                .context("cannot read standard input")?;
+            within(volume, args.offset.0, data.len() as u64)?;
+            return within_transaction(client, handle, |tx| {
+                tx.write_marked(volume, args.offset.0, &data)
+            });
+        }
         let mut position = args.offset.0;
-        let copied = copy_input(disk, &mut position);
-        let flushed = disk.flush();
+        let copied = copy_input(client, volume, &mut position);
+        let flushed = client.flush().map_err(Into::into);
         match position - args.offset.0 {
             0 => copied.and(flushed),
             written => flushed
@@ -115,7 +99,7 @@ pub fn write(directory: &Directory, args: DataArgs) -> Result<()> {
     })
 }
 
-fn copy_input(disk: &mut dyn Disk, position: &mut u64) -> Result<()> {
+fn copy_input(client: &Client, volume: &Volume, position: &mut u64) -> Result<()> {
     let mut batch = Vec::new();
     loop {
         batch.clear();
@@ -124,8 +108,9 @@ fn copy_input(disk: &mut dyn Disk, position: &mut u64) -> Result<()> {
             .read_to_end(&mut batch)
             .context("cannot read standard input")?;
         let start = *position;
-        for bytes in transfers(within(disk, start, batch.len() as u64)?) {
-            disk.write(
+        for bytes in transfers(within(volume, start, batch.len() as u64)?) {
+            client.write(
+                volume,
                 bytes.start,
                 &batch[(bytes.start - start) as usize..(bytes.end - start) as usize],
             )?;

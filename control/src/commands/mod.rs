@@ -8,4 +8,6 @@ pub mod format;
 pub mod remote;
 pub mod salvage;
 pub mod serve;
+pub mod snapshot;
 pub mod status;
+pub mod tx;

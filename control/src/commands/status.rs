@@ -3,14 +3,14 @@
 use std::fmt::Display;
 
 use anyhow::Result;
-use serde::Serialize;
+
 use skink_dataplane::{BLOCK_BYTES, CacheStatus, Health, LinkStatus, Member, Status};
 
 use crate::appliance::Appliance;
 use crate::args::Listing;
 use crate::calls::{Call, Connected, Overview};
 use crate::directory::Directory;
-use crate::output;
+use crate::output::{self, word};
 use crate::units::Size;
 
 pub fn run(directory: &Directory, listing: Listing) -> Result<()> {
@@ -26,10 +26,6 @@ fn percent(part: u64, whole: u64) -> String {
 
 fn field(name: &str, value: impl Display) -> Result<()> {
     output::line(format_args!("{name:<11}{value}"))
-}
-
-fn word(value: impl Serialize) -> String {
-    serde_json::json!(value).as_str().unwrap_or_default().to_owned()
 }
 
 /// Every device, with what it belongs to.

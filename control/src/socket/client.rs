@@ -40,6 +40,14 @@ impl Client {
         Ok(Some(Self { stream, greeting: serde_json::from_value(answer["result"].take())? }))
     }
 
+    /// The same connection. Use one at a time.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self {
+            stream: BufReader::new(self.stream.get_ref().try_clone()?),
+            greeting: self.greeting.clone(),
+        })
+    }
+
     pub fn process(&self) -> u32 {
         self.greeting.process
     }

@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod server;
+pub mod transport;
 
 use std::io::{self, BufRead, Read, Write};
 
@@ -10,12 +11,12 @@ use serde_json::Value;
 
 use crate::calls::Serving;
 
-/// A megabyte of data in base 64, or the longest listing, with room to spare.
+/// A transaction in base 64, or the longest listing, with room to spare.
 const LINE_BYTES_MAX: u64 = 16 << 20;
 const HELLO: &str = "hello";
 
 /// The answer to `hello`.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct Greeting {
     process: u32,
     serving: Option<Serving>,

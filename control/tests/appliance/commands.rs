@@ -255,14 +255,21 @@ fn the_control_socket_outlives_bad_requests() {
     let path =
         format!("/proc/self/fd/{}/control.sock", std::os::fd::AsRawFd::as_raw_fd(&directory));
     let mut stream = BufReader::new(std::os::unix::net::UnixStream::connect(path).unwrap());
-    let huge = r#"{"id":1,"method":"read","params":{"volume":1,"offset":18446744073709551614,"length":1}}"#;
-    for request in
-        ["?", "[1]", r#"{"id":1,"method":"nothing"}"#, huge, &huge.replace(":1}}", ":9}}")]
-    {
+    let huge = r#"{"id":1,"method":"io","params":{"op":"read","volume":1,"bytes":{"start":18446744073709551614,"end":1}}}"#;
+    for request in [
+        "?",
+        "[1]",
+        r#"{"id":1,"method":"nothing"}"#,
+        huge,
+        &huge.replace(":1}}", ":18446744073709551615}}"),
+    ] {
         let mut answer = String::new();
         writeln!(stream.get_ref(), "{request}").unwrap();
         stream.read_line(&mut answer).unwrap();
-        assert!(answer.contains(r#""error""#), "{answer}");
+        assert!(
+            answer.contains(if request.contains("read") { r#""Err""# } else { r#""error""# }),
+            "{answer}"
+        );
     }
     site.ok("status");
 }

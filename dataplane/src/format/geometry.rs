@@ -186,6 +186,11 @@ impl Geometry {
         (self.places() / 512).clamp(4, 1024) * BLOCK_BYTES
     }
 
+    /// How many transactions' outcomes a checkpoint keeps.
+    pub fn outcomes_remembered(&self) -> u64 {
+        self.catalog_bytes_max().min(1 << 19)
+    }
+
     /// The segments set aside for both copies of the journal: two sweeps, each with the changes
     /// and manifests written meanwhile.
     pub fn journal_segments(&self) -> u32 {

@@ -14,13 +14,19 @@ use super::{Block, SEAL_BYTES, Salt, U40};
 use crate::catalog::Catalog;
 use crate::counters::Lifetime;
 use crate::numbers::{
-    Epoch, Extent, JournalPosition, Key, Lba, Place, SegmentId, Slot, Version, VolumeId,
+    Epoch, Extent, Held, JournalPosition, Key, Lba, Place, SegmentId, Slot, Version, VolumeId,
 };
+use crate::tx::outcomes::Outcomes;
 
 const KIND: &[u8; 4] = b"JRNL";
 const PAYLOAD_BYTES: usize = size_of::<Block>() - SEAL_BYTES - size_of::<RawHeader>();
 /// What a block with no neighbours takes.
 pub(crate) const SPARSE_ENTRY_BYTES: u64 = (size_of::<RawRun>() + size_of::<RawSlot>()) as u64;
+
+/// A run's kind. Slots follow for newest versions; a version and one slot for an older one.
+const NEWEST: u8 = 0;
+const CLEARED: u8 = 1;
+const OLDER: u8 = 2;
 
 /// The two segments that hold the same pages.
 pub(crate) type Pair = [SegmentId; 2];
@@ -36,13 +42,13 @@ struct RawHeader {
     payload_bytes: U16,
 }
 
-/// Consecutive blocks: set, if slots follow, or else cleared.
+/// Consecutive blocks.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct RawRun {
     volume: U32,
     lba: U40,
-    cleared: u8,
+    kind: u8,
     blocks: U16,
 }
 
@@ -64,6 +70,7 @@ pub(crate) struct Manifest<C = Catalog> {
     pub sweep_start: JournalPosition,
     pub sweep_next: Key,
     pub lifetime: Lifetime,
+    pub outcomes: Outcomes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,9 +119,9 @@ impl Payload {
         self.length
     }
 
-    /// Whether one more change of either kind is sure to fit.
+    /// Whether one more change of any kind is sure to fit.
     pub fn has_room(&self) -> bool {
-        self.length + SPARSE_ENTRY_BYTES as usize <= PAYLOAD_BYTES
+        self.length + SPARSE_ENTRY_BYTES as usize + size_of::<U64>() <= PAYLOAD_BYTES
     }
 
     fn push(&mut self, bytes: &[u8]) {
@@ -122,14 +129,19 @@ impl Payload {
         self.length += bytes.len();
     }
 
-    fn push_run(&mut self, first: Key, cleared: bool, blocks: u16) {
+    fn push_run(&mut self, first: Key, kind: u8, blocks: u16) {
         let (volume, lba) = (first.volume.0.into(), U40::new(first.lba.0));
-        self.push(
-            RawRun { volume, lba, cleared: cleared.into(), blocks: blocks.into() }.as_bytes(),
-        );
+        self.push(RawRun { volume, lba, kind, blocks: blocks.into() }.as_bytes());
     }
 
-    pub fn set(&mut self, key: Key, slot: Slot) {
+    pub fn set(&mut self, Held { key, until, slot }: Held) {
+        let raw = RawSlot { place: U40::new(slot.place.0), crc: slot.crc.0.into() };
+        if until != Version::NEWEST {
+            self.push_run(key, OLDER, 1);
+            self.push(&until.0.to_le_bytes());
+            self.open_run = None;
+            return self.push(raw.as_bytes());
+        }
         let run = match self.open_run {
             Some((offset, next)) if next == key => {
                 let (run, _) = RawRun::mut_from_prefix(&mut self.bytes[offset..]).expect("written");
@@ -137,16 +149,20 @@ impl Payload {
                 offset
             }
             _ => {
-                self.push_run(key, false, 1);
+                self.push_run(key, NEWEST, 1);
                 self.length - size_of::<RawRun>()
             }
         };
-        self.push(RawSlot { place: U40::new(slot.place.0), crc: slot.crc.0.into() }.as_bytes());
+        self.push(raw.as_bytes());
         self.open_run = Some((run, Key { lba: key.lba + 1, ..key }));
     }
 
     pub fn clear(&mut self, extent: Extent) {
-        self.push_run(extent.first(), true, extent.blocks().try_into().expect("within a stripe"));
+        self.push_run(
+            extent.first(),
+            CLEARED,
+            extent.blocks().try_into().expect("within a stripe"),
+        );
         self.open_run = None;
     }
 
@@ -177,7 +193,7 @@ pub(crate) struct PageView<'a> {
 }
 
 pub(crate) enum Delta {
-    Set(Key, Slot),
+    Set(Held),
     Clear(Extent),
 }
 
@@ -206,17 +222,28 @@ impl<'a> PageView<'a> {
             (run, rest) = RawRun::ref_from_prefix(rest).ok()?;
             let (volume, start) = (VolumeId(run.volume.get()), Lba(run.lba.get()));
             let end = Some(start + run.blocks.get().into()).filter(|&end| end <= Lba::END)?;
-            if run.cleared != 0 {
-                apply(Delta::Clear(Extent { volume, start, end }));
-                continue;
-            }
+            let until = match run.kind {
+                NEWEST => Version::NEWEST,
+                CLEARED => {
+                    apply(Delta::Clear(Extent { volume, start, end }));
+                    continue;
+                }
+                OLDER => {
+                    let until;
+                    (until, rest) = U64::read_from_prefix(rest).ok()?;
+                    Version(until.get())
+                }
+                _ => return None,
+            };
             let slots;
             (slots, rest) =
                 <[RawSlot]>::ref_from_prefix_with_elems(rest, run.blocks.get().into()).ok()?;
             for (raw, lba) in slots.iter().zip(start.0..) {
-                let place = Some(Place(raw.place.get())).filter(|place| place.0 < places)?;
-                let slot = Slot { place, crc: Crc(raw.crc.get()) };
-                apply(Delta::Set(Key { volume, lba: Lba(lba) }, slot));
+                let slot = Slot { place: Place(raw.place.get()), crc: Crc(raw.crc.get()) };
+                if slot.place.0 >= places && ![Slot::ZEROS, Slot::ABSENT].contains(&slot) {
+                    return None;
+                }
+                apply(Delta::Set(Held { key: Key { volume, lba: Lba(lba) }, until, slot }));
             }
         }
         Some(())

@@ -32,6 +32,7 @@ const _: () = assert!(size_of::<Preamble>() == 16);
 pub(crate) struct Label {
     pub store: Uuid,
     pub salt: Salt,
+    pub secret: Uuid,
     pub geometry: Geometry,
     /// It need not be in the geometry: a device is labelled before it joins.
     pub member: MemberId,
@@ -109,7 +110,8 @@ mod tests {
             geometry.links.push(link);
         }
         let (salt, member) = (Salt(u64::MAX), MemberId(u64::MAX));
-        let (label, mut block) = (Label { store: Uuid::max(), salt, geometry, member }, [0; 4096]);
+        let (label, mut block) =
+            (Label { store: Uuid::max(), salt, secret: Uuid::max(), geometry, member }, [0; 4096]);
         label.encode(&mut block);
         assert_eq!(Label::decode(&block), Ok(label));
     }

@@ -6,7 +6,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::geometry::Geometry;
 use super::{Block, SEAL_BYTES, Salt, U40};
-use crate::numbers::{Epoch, Extent, Key, Lba, Place, SegmentId, Sequence, Version, VolumeId};
+use crate::numbers::{
+    Epoch, Extent, Key, Lba, Place, SegmentId, Sequence, Serial, Version, VolumeId,
+};
 
 const KIND: &[u8; 4] = b"RCRD";
 pub(crate) const ENTRIES_MAX: usize =
@@ -34,7 +36,7 @@ struct RawEntry {
     volume: U32,
     crc: U32,
     version: U64,
-    /// A move's old place, or the end of a discard.
+    /// A move's old place, the end of a discard, or an outcome's transaction.
     operand: U64,
 }
 
@@ -85,6 +87,11 @@ pub(crate) enum Entry {
         extent: Extent,
         version: Version,
     },
+    /// This commit is that transaction's.
+    Outcome {
+        serial: Serial,
+        version: Version,
+    },
 }
 
 impl Entry {
@@ -92,7 +99,7 @@ impl Entry {
     pub fn crc(&self) -> Option<Crc> {
         match *self {
             Self::Write { crc, .. } | Self::Move { crc, .. } => Some(crc),
-            Self::Discard { .. } => None,
+            Self::Discard { .. } | Self::Outcome { .. } => None,
         }
     }
 
@@ -100,14 +107,15 @@ impl Entry {
     pub fn key(&self) -> Option<Key> {
         match *self {
             Self::Write { key, .. } | Self::Move { key, .. } => Some(key),
-            Self::Discard { .. } => None,
+            Self::Discard { .. } | Self::Outcome { .. } => None,
         }
     }
 
     pub fn version(&self) -> Version {
         let (Self::Write { version, .. }
         | Self::Move { version, .. }
-        | Self::Discard { version, .. }) = *self;
+        | Self::Discard { version, .. }
+        | Self::Outcome { version, .. }) = *self;
         version
     }
 
@@ -116,6 +124,7 @@ impl Entry {
             Self::Write { key, .. } => (1, key, 0),
             Self::Move { key, from, rotten, .. } => (if rotten { 4 } else { 2 }, key, from.0),
             Self::Discard { extent, .. } => (3, extent.first(), extent.end.0),
+            Self::Outcome { serial, .. } => (5, Key::default(), serial.0),
         };
         RawEntry {
             kind,
@@ -140,6 +149,9 @@ impl Entry {
             (3, end) if key.lba.0 < end && end <= Lba::END.0 => {
                 let extent = Extent { volume: key.volume, start: key.lba, end: Lba(end) };
                 Some(Self::Discard { extent, version })
+            }
+            (5, serial) if serial < 1 << 63 => {
+                Some(Self::Outcome { serial: Serial(serial), version })
             }
             _ => None,
         }

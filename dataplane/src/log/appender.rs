@@ -15,6 +15,7 @@ use crate::format::record::{self, Cursor, ENTRIES_MAX, Entry, Header};
 use crate::mail::{Order, Stream};
 use crate::numbers::{CoreId, Epoch, Key, Place, SegmentId, Sequence, Slot};
 use crate::settings::Cleaning;
+use crate::tx::table::Table;
 
 /// A record that is not yet full goes out only while fewer than this many are in flight. Beyond
 /// that the device has work, and waiting for a completion lets the record grow.
@@ -289,7 +290,7 @@ impl Appender {
     }
 
     /// Sends the shards their orders for every written record.
-    pub fn dispatch(&mut self, cx: &mut Context, space: &mut Space) {
+    pub fn dispatch(&mut self, cx: &mut Context, space: &mut Space, transactions: &mut Table) {
         let stripes = cx.store.stripes();
         while self.dispatched < self.written {
             self.dispatched = self.dispatched + 1;
@@ -297,17 +298,22 @@ impl Appender {
             let mut pages = record.pages.drain(..);
             for (entry, place) in record::with_places(record.place, &record.entries) {
                 let (key, order) = match entry {
-                    Entry::Write { key, crc, .. } => {
+                    Entry::Outcome { serial, .. } => {
+                        transactions.outcomes.record(serial, transactions.window);
+                        self.touched[cx.core.0] = true;
+                        continue;
+                    }
+                    Entry::Write { key, crc, version } => {
                         self.undispatched_writes -= 1;
                         let page = pages.next().expect("a page for each write");
-                        (key, Order::Put { key, slot: Slot { place, crc }, page })
+                        (key, Order::Put { key, slot: Slot { place, crc }, version, page })
                     }
                     Entry::Move { .. } => {
                         pages.next();
                         move_order(entry, place).expect("it is one")
                     }
-                    Entry::Discard { extent, .. } => {
-                        cx.mail.order_all(|| Order::Clear(extent));
+                    Entry::Discard { extent, version } => {
+                        cx.mail.order_all(|| Order::Clear(extent, version));
                         self.touched.fill(true);
                         continue;
                     }

@@ -199,7 +199,7 @@ impl Checkpointer {
     }
 
     fn cut(&mut self, cx: &mut Context, parts: &mut Parts, catalog: &Catalog) {
-        let Parts { appender, journal, sweeper, commits, compactor, .. } = parts;
+        let Parts { appender, journal, sweeper, commits, compactor, transactions, .. } = parts;
         let (mut journal_start, end_of_changes) = (journal.start(), journal.end_changes());
         if sweeper.next().is_none() {
             journal_start = sweeper.start;
@@ -212,6 +212,7 @@ impl Checkpointer {
             sweep_start: sweeper.start,
             sweep_next: sweeper.next().expect("a sweep is in progress"),
             lifetime: cx.store.lifetime(),
+            outcomes: transactions.outcomes.clone(),
         };
         self.json.clear();
         serde_json::to_writer(&mut self.json, &manifest).expect("a manifest is plain data");

@@ -17,7 +17,7 @@ use crate::chain::{Done, Owner, Sides};
 use crate::context::Context;
 use crate::format::record::{self, ENTRIES_MAX, Entry, Header};
 use crate::mail::{Order, Seeker};
-use crate::numbers::{Key, Place, SegmentId, Sequence, Slot, Tick, Version};
+use crate::numbers::{Held, Place, SegmentId, Sequence, Tick, Version};
 use crate::settings::Cleaning;
 use crate::topology::Array;
 
@@ -32,8 +32,7 @@ const TRIES: usize = 2 * Array::<()>::SIDES_MAX;
 /// A block that the index has named.
 #[derive(Clone, Copy)]
 struct Sought {
-    key: Key,
-    slot: Slot,
+    held: Held,
     tries: usize,
 }
 
@@ -83,7 +82,7 @@ pub(super) struct Cleaner {
     /// Whether copies wait for a segment of the body to be freed.
     pub wants_segment: bool,
     /// Blocks that had no good copy to move.
-    pub rotten: Vec<Key>,
+    pub rotten: Vec<Held>,
 }
 
 impl Cleaner {
@@ -107,9 +106,9 @@ impl Cleaner {
         chunk.expect("a chunk for each read").done = Some(done);
     }
 
-    pub fn found(&mut self, key: Key, slot: Slot) {
+    pub fn found(&mut self, held: Held) {
         if let Some(Victim { plan: Plan::Search(_, found), .. }) = &mut self.victim {
-            found.push(Sought { key, slot, tries: 0 });
+            found.push(Sought { held, tries: 0 });
         }
     }
 
@@ -257,7 +256,7 @@ impl Cleaner {
                 }
                 Plan::Search(0, found) => {
                     let sought = found.pop().expect("not empty");
-                    (sought.slot.place, 1, Some(sought))
+                    (sought.held.slot.place, 1, Some(sought))
                 }
                 Plan::Search(..) => return false,
             };
@@ -298,7 +297,7 @@ impl Cleaner {
     /// Keeps a block that agrees with the index, or else tries its next side. On the last try even
     /// rotten bytes move: the index will still reject them.
     fn examine(&mut self, space: &Space, sought: Sought, page: Option<Page>) {
-        let (Sought { key, slot, tries }, victim) =
+        let (Sought { held: Held { key, until, slot }, tries }, victim) =
             (sought, self.victim.as_mut().expect("working"));
         let crc = page.as_ref().map(|page| Crc::of(&page[..]));
         let rotten = crc != Some(slot.crc);
@@ -310,9 +309,9 @@ impl Cleaner {
                 found.push(Sought { tries: tries + 1, ..sought });
             }
         } else if let Some((page, crc)) = page.zip(crc) {
-            let (version, from) = (victim.version, slot.place);
+            let (version, from) = (victim.version.min(Version(until.0 - 1)), slot.place);
             self.copies.push_back((Entry::Move { key, version, crc, from, rotten }, page));
-            self.rotten.extend(rotten.then_some(key));
+            self.rotten.extend(rotten.then_some(sought.held));
         }
     }
 

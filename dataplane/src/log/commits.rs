@@ -15,6 +15,7 @@ use crate::mail::{Message, ToPort};
 use crate::numbers::{Sequence, Version};
 use crate::request::{Edit, Request};
 use crate::settings::Safeguard;
+use crate::tx::conflicts::{Conflicts, Fragments};
 
 /// Discards longer than this take turns, so that other commits pass between them.
 const BULK_BLOCKS: u64 = 1 << 14;
@@ -25,6 +26,9 @@ type Waiting = VecDeque<(Sequence, Box<Request>)>;
 
 pub(super) struct Commits {
     pub watches: Watches,
+    pub conflicts: Conflicts,
+    /// Transactions' commits that have their results.
+    pub finished: Queue,
     pub last_version: Version,
     /// No commit up to this one has yet to reach the shards.
     pub applied_version: Version,
@@ -42,6 +46,8 @@ impl Commits {
     pub fn new(watches: Watches, last_version: Version) -> Self {
         Self {
             watches,
+            conflicts: Conflicts::default(),
+            finished: Queue::new(),
             last_version,
             applied_version: last_version,
             bulk: Queue::new(),
@@ -149,10 +155,27 @@ impl Commits {
         for catalog in catalogs {
             for edit in &request.edits {
                 match catalog.check(edit.extent()) {
+                    Ok(volume) if volume.origin.is_some() => verdict = Err(IoError::WriteProtected),
                     Ok(volume) => request.durable |= volume.sync,
                     Err(error) => verdict = Err(error),
                 }
             }
+            // What it read has been deleted or rolled back.
+            if request
+                .plan
+                .iter()
+                .flat_map(|plan| &plan.guards)
+                .any(|it| catalog.volume(it.volume).is_none())
+            {
+                verdict = Err(IoError::NoVolume);
+            }
+        }
+        if let Some(plan) = request
+            .plan
+            .as_ref()
+            .filter(|_| !cx.store.settings.omits(Safeguard::ValidateBeforeCommit))
+        {
+            verdict = verdict.and_then(|()| self.conflicts.check(plan.began, &plan.guards));
         }
         if let Err(error) = verdict.and_then(|()| self.watches.check(request)) {
             return self.refuse_next(cx, error);
@@ -163,13 +186,24 @@ impl Commits {
         request.version = Some(version);
         let logged =
             request.edits.iter().filter(|edit| !matches!(edit, Edit::Expect { .. })).count();
-        let size = (logged, request.data_blocks() as usize);
+        if self.conflicts.is_watching() {
+            for edit in &request.edits {
+                edit.for_each_change(|bytes| {
+                    self.conflicts.record(version, Fragments::covering(edit.extent().volume, bytes))
+                });
+            }
+        }
+        let outcome = request
+            .plan
+            .as_ref()
+            .map(|plan| (Entry::Outcome { serial: plan.serial, version }, None));
+        let size = (logged + usize::from(outcome.is_some()), request.data_blocks() as usize);
         let edits = request.edits.drain(..).filter_map(|edit| self.watches.resolve(edit));
         let entries = edits.map(|edit| match edit {
             Edit::Put { key, page, crc } => (Entry::Write { key, version, crc }, Some(page)),
             discard => (Entry::Discard { extent: discard.extent(), version }, None),
         });
-        let sequence = appender.append(cx, space, size, entries);
+        let sequence = appender.append(cx, space, size, entries.chain(outcome));
         self.unapplied.push_back((sequence, request));
     }
 
@@ -206,6 +240,9 @@ impl Commits {
     fn answer(&mut self, cx: &mut Context, mut request: Box<Request>, result: Result<(), IoError>) {
         self.bulk_in_progress &= !request.bulk;
         request.result = result;
+        if request.plan.is_some() {
+            return self.finished.push_back(request);
+        }
         cx.mail.send(request.origin, Message::Port(ToPort::Done(request)));
     }
 }

@@ -58,7 +58,7 @@ impl Journal {
         }
         let before = self.open.len();
         match delta {
-            Delta::Set(key, slot) => self.open.set(key, slot),
+            Delta::Set(held) => self.open.set(held),
             Delta::Clear(extent) => self.open.clear(extent),
         }
         self.open.len() - before

@@ -3,6 +3,7 @@
 //! This file routes messages and completions to the parts, and decides when a commit may enter.
 
 pub(crate) mod appender;
+mod appraiser;
 mod checkpointer;
 mod cleaner;
 mod commits;
@@ -21,12 +22,14 @@ pub(crate) mod space;
 mod sweeper;
 pub(crate) mod tasks;
 mod victims;
+mod views;
 mod watches;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use appender::Appender;
+use appraiser::Appraiser;
 use checkpointer::{Checkpointer, Promise};
 use cleaner::Cleaner;
 use commits::Commits;
@@ -52,8 +55,10 @@ use crate::format::journal::{Delta, Manifest};
 use crate::format::record::{Cursor, ENTRIES_MAX};
 use crate::format::root::Root;
 use crate::handle::Reply;
-use crate::mail::{Order, Read, Seeker, Stream, ToLog};
-use crate::numbers::{BLOCK_BYTES, Extent, Sequence, Tick, VolumeId};
+use crate::mail::{Seeker, Stream, ToLog};
+use crate::numbers::{BLOCK_BYTES, Held, Sequence, Tick, Version, VolumeId};
+use crate::shard::map::Report;
+use crate::tx::table::{self, Table};
 
 /// The pages that the log may hold for its own work.
 pub(crate) const PAGES_MAX: usize = (appender::RECORDS_MAX + 4) * (ENTRIES_MAX + 1)
@@ -62,7 +67,10 @@ pub(crate) const PAGES_MAX: usize = (appender::RECORDS_MAX + 4) * (ENTRIES_MAX +
     + mender::PAGES_MAX
     + labeller::PAGES_MAX
     + journal::BATCH_PAGES
+    + table::PAGES_MAX
     + 64;
+/// Markers take no place, but this many can take a block of the journal.
+const MARKERS_PER_BLOCK: u64 = 24;
 /// How long after the last write a flush is announced by an empty record, if no other has come.
 const ANNOUNCE_AFTER: Duration = Duration::from_millis(2);
 
@@ -76,6 +84,7 @@ pub(crate) struct Recovered {
     pub journal: Journal,
     /// Whether a page of the journal is down to one good copy.
     pub journal_degraded: bool,
+    pub catalog_blocks: u64,
 }
 
 /// The parts that a checkpoint draws on.
@@ -89,6 +98,7 @@ struct Parts {
     journal: Journal,
     space: Space,
     sweeper: Sweeper,
+    transactions: Table,
 }
 
 enum Admission {
@@ -99,6 +109,7 @@ enum Admission {
 
 pub(crate) struct Log {
     parts: Parts,
+    appraiser: Appraiser,
     checkpointer: Checkpointer,
     cleaner: Cleaner,
     labeller: Labeller,
@@ -113,7 +124,16 @@ pub(crate) struct Log {
 
 impl Log {
     pub fn new(cx: &mut Context, recovered: Recovered) -> Self {
-        let Recovered { root, manifest, last, tail, space, journal, journal_degraded } = recovered;
+        let Recovered {
+            root,
+            manifest,
+            last,
+            tail,
+            space,
+            journal,
+            journal_degraded,
+            catalog_blocks,
+        } = recovered;
         let mut sweeper = Sweeper::new(cx, manifest.sweep_start, manifest.sweep_next);
         // What replay has put in the journal is paid for like any other change.
         sweeper.charge(((journal.end().0 - root.journal_end.0) * BLOCK_BYTES) as usize);
@@ -121,7 +141,9 @@ impl Log {
             sweeper.hurry_past(root.journal_end);
         }
         cx.store.live_blocks.set(space.live_blocks());
+        cx.store.catalog_blocks.set(catalog_blocks);
         let parts = Parts {
+            transactions: Table::new(manifest.outcomes, cx.geometry().outcomes_remembered()),
             appender: Appender::new(cx, root.opened, last, tail),
             commits: Commits::new(Watches::new(cx.pages.take_zeroed()), manifest.last_version),
             compactor: Compactor::default(),
@@ -139,6 +161,7 @@ impl Log {
         }
         Self {
             parts,
+            appraiser: Appraiser::default(),
             checkpointer: Checkpointer::new(cx, root),
             cleaner,
             labeller: Labeller::default(),
@@ -154,6 +177,10 @@ impl Log {
 
     pub fn change(&mut self, change: Change, answer: Reply<Result<(), CatalogError>>) {
         self.registrar.receive(change, answer);
+    }
+
+    pub fn appraise(&mut self, answer: appraiser::Answer) {
+        self.appraiser.waiting.push(answer);
     }
 
     /// Finishes what has been asked, then makes a last checkpoint.
@@ -186,37 +213,50 @@ impl Log {
             ToLog::Commit(request) => {
                 parts.commits.receive(cx, &parts.appender, self.registrar.newest(), request)
             }
-            ToLog::Read(read) => split_read(cx, read),
+            ToLog::Read(read) => views::split_read(cx, read),
+            ToLog::ReadWithin(serial, extent, reader) => {
+                self.read_within(cx, serial, extent, reader)
+            }
+            ToLog::Call(request) => self.call(cx, request),
             ToLog::Base(key, page) => {
                 parts.commits.watches.fetched(key, page);
                 parts.commits.fetched = true;
             }
-            ToLog::Changed { key, slot, old } => {
-                self.journal(cx, Delta::Set(key, slot));
-                match old {
-                    Some(old) => self.parts.space.mark_dead(old),
-                    None => self.count_used(key.volume, 1),
-                }
-            }
-            // Recovery drops a deleted volume's blocks by itself.
-            ToLog::Cleared(extent) if self.registrar.newest().volume(extent.volume).is_none() => {}
-            ToLog::Cleared(extent) => self.journal(cx, Delta::Clear(extent)),
-            ToLog::Released(place, volume) => {
-                parts.space.mark_dead(place);
-                volume.inspect(|&volume| self.count_used(volume, -1));
-            }
+            ToLog::Report(report) => self.take_report(cx, report),
+            ToLog::Crowded(version) => parts.transactions.abort_through(version),
+            ToLog::Expired => parts.transactions.expiring -= 1,
+            ToLog::Appraised(blocks) => self.appraiser.answered(blocks),
             ToLog::Marked(Stream::Tail, sequence) => {
                 parts.appender.answered(cx, &mut parts.space, sequence)
             }
             ToLog::Marked(Stream::Body, sequence) => parts.compactor.answered(sequence),
             ToLog::Fenced => self.reclaimer.answered(),
             ToLog::Swept(sweep) => parts.sweeper.receive(&mut parts.journal, sweep),
-            ToLog::Found(Seeker::Cleaner, key, slot) => self.cleaner.found(key, slot),
-            ToLog::Found(Seeker::Mender, key, slot) => self.mender.found(&parts.space, key, slot),
+            ToLog::Found(Seeker::Cleaner, held) => self.cleaner.found(held),
+            ToLog::Found(Seeker::Mender, held) => self.mender.found(&parts.space, held),
             ToLog::Searched(Seeker::Cleaner) => self.cleaner.searched(),
             ToLog::Searched(Seeker::Mender) => self.mender.searched(),
             ToLog::Suspect(key, slot) => self.mender.suspect(&parts.space, key, slot),
             ToLog::Adopted => self.registrar.adopted(),
+        }
+    }
+
+    #[inline]
+    fn take_report(&mut self, cx: &Context, report: Report) {
+        match report {
+            Report::Set { key, slot, dead, growth } => {
+                self.journal(cx, Delta::Set(Held { key, until: Version::NEWEST, slot }));
+                dead.into_iter().for_each(|place| self.parts.space.mark_dead(place));
+                self.count_used(cx, key.volume, growth.into());
+            }
+            Report::Removed { key, was_data } => {
+                self.count_used(cx, key.volume, -i64::from(was_data))
+            }
+            Report::Dead(place) => self.parts.space.mark_dead(place),
+            // Recovery drops a deleted volume's blocks by itself.
+            Report::Delta(Delta::Clear(extent))
+                if self.registrar.newest().end_of(extent.volume).is_none() => {}
+            Report::Delta(delta) => self.journal(cx, delta),
         }
     }
 
@@ -228,9 +268,13 @@ impl Log {
         }
     }
 
-    fn count_used(&self, volume: VolumeId, blocks: i64) {
-        if let Some(volume) = self.registrar.in_force().find_map(|catalog| catalog.volume(volume)) {
-            volume.used_blocks.add(blocks as u64);
+    #[inline]
+    fn count_used(&self, cx: &Context, id: VolumeId, blocks: i64) {
+        let volume = || self.registrar.in_force().find_map(|catalog| catalog.volume(id));
+        match (blocks, id) {
+            (0, _) => {}
+            (_, VolumeId::CATALOG) => cx.store.catalog_blocks.add(blocks as u64),
+            _ => volume().into_iter().for_each(|volume| volume.used_blocks.add(blocks as u64)),
         }
     }
 
@@ -275,22 +319,23 @@ impl Log {
         cx.store.live_blocks.set(self.parts.space.live_blocks());
         let mut progress =
             self.registrar.poll(cx, &mut self.parts, &mut self.scribe, &mut self.checkpointer);
-        progress |= self.labeller.poll(cx);
+        progress |= self.labeller.poll(cx) | self.appraiser.poll(cx) | self.poll_transactions(cx);
         if cx.store.read_only().is_some() {
             self.parts.commits.refuse_all(cx, &self.parts.appender, self.registrar.newest());
-            return progress | self.poll_task(cx);
+            return progress | self.poll_task(cx) | !self.parts.commits.finished.is_empty();
         }
         while let Some(done) = self.labeller.release(cx) {
             self.stored(cx, done);
         }
         let parts = &mut self.parts;
         if !self.checkpointer.pauses_dispatch() {
-            parts.appender.dispatch(cx, &mut parts.space);
+            parts.appender.dispatch(cx, &mut parts.space, &mut parts.transactions);
         }
         parts.commits.acknowledge(cx, parts.appender.applied, &mut parts.flusher);
         parts.appender.flushed = parts.flusher.flushed;
         progress |= parts.compactor.poll(cx, &mut parts.space, parts.appender.tail());
         progress |= self.mend(cx) | self.poll_task(cx) | self.reclaim(cx) | self.append(cx);
+        progress |= self.poll_transactions(cx);
         let parts = &mut self.parts;
         progress |= parts.sweeper.poll(cx, &parts.journal);
         progress |= self.checkpointer.poll(cx, parts, self.registrar.newest(), self.last_write);
@@ -332,6 +377,7 @@ impl Log {
             && self.registrar.is_idle()
             && self.mender.is_idle()
             && self.task.is_none()
+            && self.parts.transactions.is_idle()
             && !self.scribe.is_working(&self.parts);
         let done = drained
             && self.closing == Some(None)
@@ -368,9 +414,10 @@ impl Log {
                 self.parts.commits.next_blocks(cx, &self.parts.appender, self.registrar.newest())
         {
             let admission = self.admission(cx, blocks);
-            let Parts { appender, commits, space, .. } = &mut self.parts;
+            let Parts { appender, commits, space, transactions, .. } = &mut self.parts;
             match admission {
                 Admission::Later => break,
+                Admission::Never if transactions.make_room(cx) => break,
                 Admission::Never => commits.refuse_next(cx, IoError::Full),
                 Admission::Now => {
                     let before = appender.appended_blocks;
@@ -387,7 +434,11 @@ impl Log {
         let Parts { appender, compactor, space, .. } = &self.parts;
         // Until the shards have answered, every block in flight counts as a new one.
         let settled = appender.is_settled() && compactor.is_idle() && self.registrar.is_idle();
-        let total = space.live_blocks() + appender.undispatched_writes + blocks;
+        let markers: u64 = cx.store.markers.iter().map(|markers| markers.get()).sum();
+        let total = markers / MARKERS_PER_BLOCK
+            + space.live_blocks()
+            + appender.undispatched_writes
+            + blocks;
         if blocks > 0 && total * BLOCK_BYTES > cx.store.capacity() {
             return if settled { Admission::Never } else { Admission::Later };
         }
@@ -429,15 +480,5 @@ impl Log {
         {
             appender.append(cx, space, (0, 0), std::iter::empty());
         }
-    }
-}
-
-/// Sends each shard its part, all at one point in their orders.
-fn split_read(cx: &mut Context, read: Read) {
-    let (stripes, mut start) = (cx.store.stripes(), read.extent.start);
-    while start < read.extent.end {
-        let extent = Extent { start, end: stripes.end(start).min(read.extent.end), ..read.extent };
-        cx.mail.order(stripes.owner(start), Order::Read(Read { extent, ..read }));
-        start = extent.end;
     }
 }

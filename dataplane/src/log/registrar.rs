@@ -6,17 +6,19 @@ use std::sync::Arc;
 use super::Parts;
 use super::checkpointer::{Checkpointer, Promise};
 use super::scribe::Scribe;
-use super::space::Space;
-use crate::catalog::{Catalog, CatalogError, Change};
+
+use crate::catalog::{Catalog, CatalogError, Change, Lineage};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::handle::Reply;
-use crate::mail::Order;
-use crate::numbers::{Extent, Sequence};
+use crate::mail::{Adoption, Order};
+use crate::numbers::{Sequence, Version};
 
 type Answer = Reply<Result<(), CatalogError>>;
 
 enum Phase {
+    /// Waits for the commits that its snapshots include, which a checkpoint must not lack.
+    Branching(Sequence),
     /// Also waits for the records admitted under the old catalog.
     Storing(Promise, Sequence),
     /// The shards that have yet to answer.
@@ -24,8 +26,7 @@ enum Phase {
 }
 
 struct Staged {
-    catalog: Arc<Catalog>,
-    cut_off: Option<Extent>,
+    adoption: Arc<Adoption>,
     answer: Answer,
     phase: Phase,
 }
@@ -52,12 +53,15 @@ impl Registrar {
     /// What the next checkpoint stores.
     #[inline]
     pub fn newest(&self) -> &Catalog {
-        self.staged.as_ref().map_or(&self.current, |staged| &staged.catalog)
+        let staged =
+            self.staged.as_ref().filter(|staged| !matches!(staged.phase, Phase::Branching(_)));
+        staged.map_or(&self.current, |staged| &staged.adoption.catalog)
     }
 
     /// A commit must be valid in each, since a crash may leave either.
     pub fn in_force(&self) -> impl Iterator<Item = &Catalog> {
-        std::iter::once(&*self.current).chain(self.staged.as_ref().map(|staged| &*staged.catalog))
+        std::iter::once(&*self.current)
+            .chain(self.staged.as_ref().map(|staged| &*staged.adoption.catalog))
     }
 
     pub fn is_idle(&self) -> bool {
@@ -77,20 +81,30 @@ impl Registrar {
     fn changed(
         &self,
         cx: &Context,
-        space: &Space,
+        parts: &Parts,
         change: Change,
-    ) -> Result<(Catalog, Option<Extent>), CatalogError> {
-        let grows = matches!(change, Change::Create { .. } | Change::Allow { .. });
+    ) -> Result<Adoption, CatalogError> {
+        let grows = matches!(
+            change,
+            Change::Create { .. }
+                | Change::Allow { .. }
+                | Change::Snapshot { .. }
+                | Change::Clone { .. }
+                | Change::Rollback { .. }
+        );
         let mut catalog = Catalog::clone(&self.current);
-        let cut_off = catalog.apply(change)?;
-        if grows && encoded_bytes(&catalog) > space.planned.catalog_bytes_max() {
+        let effect = catalog.apply(change, parts.commits.last_version)?;
+        if grows && encoded_bytes(&catalog) > parts.space.planned.catalog_bytes_max() {
             return Err(CatalogError::TooLarge);
         }
         if cx.store.read_only().is_some() {
-            Err(IoError::ReadOnly.into())
-        } else {
-            Ok((catalog, cut_off))
+            return Err(IoError::ReadOnly.into());
         }
+        Ok(Adoption {
+            lineage: Arc::new(Lineage::of(&catalog)),
+            catalog: Arc::new(catalog),
+            effect,
+        })
     }
 
     /// Returns whether it got anywhere.
@@ -103,31 +117,43 @@ impl Registrar {
     ) -> bool {
         let Some(staged) = &mut self.staged else {
             let Some((change, answer)) = self.queue.pop_front() else { return false };
-            match self.changed(cx, &parts.space, change) {
-                Ok((catalog, cut_off)) => {
-                    let phase = Phase::Storing(checkpointer.request(), parts.appender.last());
-                    self.staged =
-                        Some(Staged { catalog: Arc::new(catalog), cut_off, answer, phase });
+            let branches = matches!(change, Change::Snapshot { .. });
+            match self.changed(cx, parts, change) {
+                Ok(adoption) => {
+                    let (adoption, last) = (Arc::new(adoption), parts.appender.last());
+                    let phase = if branches {
+                        cx.mail.order_all(|| Order::Branch(adoption.lineage.clone()));
+                        Phase::Branching(last)
+                    } else {
+                        Phase::Storing(checkpointer.request(), last)
+                    };
+                    self.staged = Some(Staged { adoption, answer, phase });
                 }
                 Err(error) => answer.send(Err(error)),
             }
             return true;
         };
         match staged.phase {
+            Phase::Branching(last) if parts.appender.dispatched >= last => {
+                staged.phase = Phase::Storing(checkpointer.request(), last)
+            }
             Phase::Storing(promise, last)
                 if checkpointer.has_kept(promise) && parts.appender.dispatched >= last =>
             {
-                staged.cut_off.inspect(|&extent| parts.commits.watches.cleared(extent));
-                let shards =
-                    cx.mail.order_all(|| Order::Adopt(staged.catalog.clone(), staged.cut_off));
+                let effect = &staged.adoption.effect;
+                effect.cut_off.iter().for_each(|&extent| parts.commits.watches.cleared(extent));
+                if effect.shrinks {
+                    parts.transactions.abort_through(Version::NEWEST);
+                }
+                let shards = cx.mail.order_all(|| Order::Adopt(staged.adoption.clone()));
                 staged.phase = Phase::Adopting(shards);
             }
-            Phase::Storing(..) if cx.store.read_only().is_some() => {
+            Phase::Branching(_) | Phase::Storing(..) if cx.store.read_only().is_some() => {
                 self.staged.take().expect("matched").answer.send(Err(IoError::ReadOnly.into()));
             }
             Phase::Adopting(0) => {
                 let staged = self.staged.take().expect("matched");
-                self.current = staged.catalog;
+                self.current = staged.adoption.catalog.clone();
                 scribe.start(&self.current);
                 cx.store.publish(self.current.clone());
                 staged.answer.send(Ok(()));

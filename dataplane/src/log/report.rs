@@ -51,7 +51,8 @@ impl Log {
             store: store.id(),
             read_only: store.read_only().map(str::to_owned),
             capacity: store.capacity(),
-            used: self.registrar.newest().volumes().iter().map(crate::Volume::used).sum(),
+            used: self.parts.space.live_blocks().saturating_sub(store.catalog_blocks.get())
+                * BLOCK_BYTES,
             segment_size: u64::from(geometry.segment_blocks) * BLOCK_BYTES,
             links: geometry.links.iter().zip(topology.links).filter(known).map(link).collect(),
             meta: geometry.meta.as_ref().zip(topology.meta).map(link),

@@ -83,8 +83,8 @@ impl Sweeper {
     }
 
     pub fn receive(&mut self, journal: &mut Journal, mut sweep: Box<Sweep>) {
-        for (key, slot) in sweep.entries.drain(..) {
-            self.debt_bytes -= journal.add(Delta::Set(key, slot)) as i64;
+        for held in sweep.entries.drain(..) {
+            self.debt_bytes -= journal.add(Delta::Set(held)) as i64;
         }
         self.next[sweep.shard.0] = sweep.next;
         self.buffer = Some(sweep);

@@ -177,7 +177,8 @@ impl Log {
             }
             return Err(TaskError::RecruitFailed { device: new.device.name().to_owned() });
         }
-        let Parts { appender, compactor, sweeper, journal, flusher, .. } = &mut self.parts;
+        let Parts { appender, compactor, sweeper, journal, flusher, rest_flusher, .. } =
+            &mut self.parts;
         Ok(match task.phase {
             Phase::Starting => return self.begin(cx, task),
             Phase::Settling(tail, body)
@@ -198,6 +199,10 @@ impl Log {
                 Phase::Sweeping
             }),
             Phase::Sweeping if !sweeper.is_hurrying() => {
+                // So that the checkpoint flushes the recruit, and finds out if it has died meanwhile.
+                if let Job::Replace { old, .. } = task.job {
+                    rest_flusher.wrote(cx.geometry().link_with(old).map(Link::id));
+                }
                 Some(Phase::Sealing(self.checkpointer.request(), self.reclaimer.request_fence()))
             }
             Phase::Sealing(promise, fence)

@@ -11,7 +11,7 @@ use super::appender::{Appender, Newest};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::mail::{Order, Read, Reader};
-use crate::numbers::{Extent, Key};
+use crate::numbers::{Extent, Key, Version};
 use crate::request::{Edit, Request};
 
 struct Watch {
@@ -36,7 +36,8 @@ impl Watches {
                 Some(Newest::Data(page)) => Watch { users: 0, newest: Some(Ok(page.clone())) },
                 Some(Newest::Zeros) => Watch { users: 0, newest: Some(Ok(self.zeros.clone())) },
                 None => {
-                    let read = Read { extent: Extent::of(key), reader: Reader::Log };
+                    let read =
+                        Read { extent: Extent::of(key), reader: Reader::Log(key.volume), at: Version::NEWEST };
                     cx.mail.order(cx.store.stripes().owner(key.lba), Order::Read(read));
                     Watch { users: 1, newest: None }
                 }
@@ -104,10 +105,14 @@ impl Watches {
                 self.release(key);
                 return None;
             }
-            Edit::Patch { key, mut page, part } => {
-                let (base, bytes) = (self.newest(key).expect("checked"), page.bytes_mut());
-                bytes[..part.start].copy_from_slice(&base[..part.start]);
-                bytes[part.end..].copy_from_slice(&base[part.end..]);
+            Edit::Patch { key, mut page, part, earlier } => {
+                let (base, bytes, mut from) =
+                    (self.newest(key).expect("checked"), page.bytes_mut(), 0);
+                for part in earlier.iter().flat_map(|earlier| earlier.iter()).chain([&part]) {
+                    bytes[from..part.start].copy_from_slice(&base[from..part.start]);
+                    from = part.end;
+                }
+                bytes[from..].copy_from_slice(&base[from..]);
                 self.release(key);
                 Edit::Put { key, crc: Crc::of(&page[..]), page }
             }

@@ -8,9 +8,9 @@ use skink_drivers::Crc;
 use super::disks::{Disks, READ_BLOCKS_MAX};
 use super::rebuild::rebuild;
 use super::recognise::{Devices, Recognised};
-use crate::catalog::{Catalog, VolumeName};
+use crate::catalog::Catalog;
 use crate::error::OpenError;
-use crate::numbers::{BLOCK_BYTES, Key, Slot};
+use crate::numbers::{BLOCK_BYTES, Held, Key, Slot};
 use crate::settings::{Settings, Witness};
 use crate::status::{Health, Member};
 
@@ -23,18 +23,23 @@ const GAP_BLOCKS_MAX: u64 = 32;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the names say it")]
 pub struct BadRange {
-    pub volume: VolumeName,
+    /// `VOLUME`, or `VOLUME@NAME`. Other snapshots and clones may share the damage.
+    pub volume: String,
     pub offset: u64,
     pub length: u64,
 }
 
 /// The ranges of the volumes that `blocks` lie in.
-pub(crate) fn bad_ranges(catalog: &Catalog, mut blocks: Vec<Key>) -> Vec<BadRange> {
+pub(crate) fn bad_ranges(catalog: &Catalog, bad: Vec<Held>) -> Vec<BadRange> {
+    let seen = |held: &Held| {
+        Some(Key { volume: catalog.viewer(held.key.volume, held.until)?.id, ..held.key })
+    };
+    let mut blocks: Vec<Key> = bad.iter().filter_map(seen).collect();
     blocks.sort_unstable();
     blocks.dedup();
     let range = |run: &[Key]| {
         let (offset, length) = (run[0].lba.0 * BLOCK_BYTES, run.len() as u64 * BLOCK_BYTES);
-        Some(BadRange { volume: catalog.volume(run[0].volume)?.name.clone(), offset, length })
+        Some(BadRange { volume: catalog.volume(run[0].volume)?.full_name(), offset, length })
     };
     blocks.chunk_by(|a, b| (a.volume, a.lba + 1) == (b.volume, b.lba)).filter_map(range).collect()
 }
@@ -95,24 +100,29 @@ pub fn check(
         bad_copies: rebuilt.degraded_pages + bad_labels,
         ..CheckReport::default()
     };
-    let mut entries = rebuilt.maps.iter().flat_map(|map| map.iter_from(Key::default())).peekable();
+    let mut entries = rebuilt
+        .maps
+        .iter()
+        .flat_map(|map| map.iter())
+        .filter(|held| held.slot.data().is_some())
+        .peekable();
     let (mut bad, lopsided) =
         (Vec::new(), HashSet::<_>::from_iter(rebuilt.lopsided.iter().map(|it| it.0)));
     while entries.peek().is_some() {
-        let mut batch: Vec<(Key, Slot)> = entries.by_ref().take(BATCH_ENTRIES).collect();
-        batch.sort_unstable_by_key(|(_, slot)| slot.place);
+        let mut batch: Vec<Held> = entries.by_ref().take(BATCH_ENTRIES).collect();
+        batch.sort_unstable_by_key(|held| held.slot.place);
         let window = |slot: &Slot| {
             (members.geometry.segment_of(slot.place), slot.place.0 / READ_BLOCKS_MAX as u64)
         };
-        for run in batch.chunk_by(|(_, a), (_, b)| {
+        for run in batch.chunk_by(|Held { slot: a, .. }, Held { slot: b, .. }| {
             window(a) == window(b) && b.place <= a.place + GAP_BLOCKS_MAX
         }) {
-            let (first, last) = (run[0].1.place, run[run.len() - 1].1.place);
+            let (first, last) = (run[0].slot.place, run[run.len() - 1].slot.place);
             let blocks = disks.read_at(&members.geometry, first, (last.0 - first.0 + 1) as usize);
-            for &(key, slot) in run {
+            for &held @ Held { slot, .. } in run {
                 let copies = &blocks[(slot.place.0 - first.0) as usize];
                 match copies.pages().filter(|page| Crc::of(&page[..]) == slot.crc).count() {
-                    0 => bad.push(key),
+                    0 => bad.push(held),
                     _ if lopsided.contains(&slot.place) => report.bad_copies += 1,
                     good => report.repairable += u64::from(good < copies.0.len()),
                 }

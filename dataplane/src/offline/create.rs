@@ -52,6 +52,8 @@ pub struct FormatOptions {
     pub store: Uuid,
     /// A random secret for its checksums.
     pub salt: u64,
+    /// Another, for its transactions' handles.
+    pub secret: Uuid,
     /// Erase whatever the devices hold.
     pub force: bool,
     /// For simulation: a segment size in blocks, which also lifts the least size of a device.
@@ -65,6 +67,7 @@ impl FormatOptions {
         Self {
             store: Uuid::new_v4(),
             salt: high ^ low.rotate_left(32),
+            secret: Uuid::new_v4(),
             force: false,
             segment_blocks: None,
         }
@@ -93,6 +96,7 @@ pub fn format(
     let mut members = Members {
         store: options.store,
         salt: Salt(options.salt),
+        secret: options.secret,
         geometry: Geometry::empty(segment_blocks),
         devices: Default::default(),
         names: Default::default(),

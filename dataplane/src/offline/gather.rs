@@ -9,15 +9,7 @@ use crate::catalog::Catalog;
 use crate::format::catalog::Part;
 use crate::format::record::{self, Entry, Header};
 use crate::members::Members;
-use crate::numbers::{Epoch, Key, Place, SegmentId, Sequence, Slot, Version, VolumeId};
-
-/// One version of a block.
-#[derive(Clone, Copy)]
-pub(super) struct Found {
-    version: Version,
-    pub intact: bool,
-    pub slot: Slot,
-}
+use crate::numbers::{Epoch, Place, SegmentId, Sequence, Serial, Version, VolumeId};
 
 /// How far the log had got.
 #[derive(Default)]
@@ -25,10 +17,12 @@ pub(super) struct Last {
     pub epoch: Epoch,
     pub sequence: Sequence,
     pub version: Version,
+    pub serial: Serial,
 }
 
 pub(super) struct Gathered {
-    pub blocks: BTreeMap<Key, Found>,
+    /// Every edit in the order of the commits, with the place of its data and whether that is intact.
+    pub edits: Vec<(Entry, Place, bool)>,
     pub catalog: Option<Catalog>,
     pub last: Last,
     pub torn_records: u64,
@@ -137,7 +131,7 @@ impl Harvest {
             as u64
     }
 
-    fn newest_blocks(&self) -> BTreeMap<Key, Found> {
+    fn edits(&self) -> Vec<(Entry, Place, bool)> {
         let mut edits = Vec::new();
         for Record { header, entries, data } in &self.records {
             let mut data = data.iter();
@@ -148,28 +142,7 @@ impl Harvest {
         }
         // Stable, so a commit's edits stay in order, and its copies come after them.
         edits.sort_by_key(|(entry, ..)| entry.version());
-        let mut blocks = BTreeMap::<Key, Found>::new();
-        for (entry, place, intact) in edits {
-            let version = entry.version();
-            let (key, crc) = match entry {
-                Entry::Discard { extent, .. } => {
-                    let keys = extent.first()..Key { lba: extent.end, ..extent.first() };
-                    blocks.extract_if(keys, |_, _| true).for_each(drop);
-                    continue;
-                }
-                // A copy that was torn or has rotted since does not hide its original.
-                Entry::Move { key, .. }
-                    if !intact && blocks.get(&key).is_some_and(|it| it.version == version) =>
-                {
-                    continue;
-                }
-                // Rotten bytes must go on failing their checksum.
-                Entry::Move { key, crc, rotten: true, .. } => (key, Crc(!crc.0)),
-                Entry::Move { key, crc, .. } | Entry::Write { key, crc, .. } => (key, crc),
-            };
-            blocks.insert(key, Found { version, intact, slot: Slot { place, crc } });
-        }
-        blocks
+        edits
     }
 }
 
@@ -197,12 +170,17 @@ pub(super) fn gather(
     for Record { header, entries, .. } in &harvest.records {
         last.epoch = last.epoch.max(header.epoch);
         last.version = entries.iter().map(Entry::version).fold(last.version, Version::max);
+        for entry in entries {
+            if let Entry::Outcome { serial, .. } = *entry {
+                last.serial = last.serial.max(serial);
+            }
+        }
     }
     let torn_records = harvest.drop_torn();
     let in_log = harvest.records.iter().rfind(|record| !record.header.in_body);
     last.sequence = in_log.map(|record| record.header.sequence).unwrap_or_default();
     Gathered {
-        blocks: harvest.newest_blocks(),
+        edits: harvest.edits(),
         catalog: harvest.newest_catalog(),
         last,
         torn_records,

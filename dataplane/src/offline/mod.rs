@@ -7,6 +7,7 @@ mod disks;
 pub(crate) mod enlist;
 mod gather;
 mod load;
+mod maps;
 mod margins;
 pub(crate) mod open;
 mod rebuild;

@@ -145,7 +145,14 @@ impl Recognised {
         let (store, salt, generation) =
             (labelled[0].0.store, labelled[0].0.salt, geometry.generation);
         let (devices, names) = Default::default();
-        let mut members = Members { store, salt, geometry: geometry.clone(), devices, names };
+        let mut members = Members {
+            store,
+            salt,
+            secret: labelled[0].0.secret,
+            geometry: geometry.clone(),
+            devices,
+            names,
+        };
         let (topology, mut stale) = (geometry.topology(), BTreeMap::new());
         for &(Label { member, .. }, device) in &labelled {
             let Some(side) = topology.iter().find(|side| side.member == member) else { continue };

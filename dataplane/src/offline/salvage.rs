@@ -3,29 +3,32 @@
 //! Each block gets its highest version that no later discard covers. A discard is not copied by the
 //! cleaner, so an old one may be gone, and what it discarded may come back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use serde::Serialize;
-use skink_drivers::Device;
+use skink_drivers::{Crc, Device};
 
 use super::check::{BadRange, bad_ranges};
 use super::create::{Start, check_shape, ensure_vacant, write_first_checkpoint};
 use super::disks::Disks;
 use super::enlist::member_id;
-use super::gather::{Found, Gathered, gather};
+use super::gather::{Gathered, gather};
+use super::maps::Maps;
 use super::margins::erase;
 use super::rebuild::VERSIONS_SKIPPED;
 use super::recognise::{Devices, Recognised};
 use crate::catalog::{Catalog, VolumeName};
 use crate::error::OpenError;
 use crate::format::journal::{Manifest, PageKind, Payload};
+use crate::format::record::Entry;
 use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Key, SegmentId, Sequence, VolumeId};
-use crate::settings::Witness;
+use crate::numbers::{Epoch, Lba, Place, SegmentId, Sequence, VolumeId};
+use crate::settings::{Settings, Witness};
 use crate::topology::Array;
+use crate::tx::outcomes::Outcomes;
 
 /// How to salvage a store.
 #[derive(Clone, Default)]
@@ -105,7 +108,7 @@ pub fn salvage(
         ensure_vacant(device)?;
     }
     members.flush_all(&mut disks)?;
-    let Gathered { mut blocks, catalog, last, torn_records, unreadable_blocks } = loop {
+    let Gathered { edits, catalog, last, torn_records, unreadable_blocks } = loop {
         let (gathered, generation) =
             (gather(&members, &mut disks, &mut progress), members.geometry.generation);
         members.lose_links_older_than(&mut disks, gathered.last.epoch)?;
@@ -116,11 +119,14 @@ pub fn salvage(
     // An opening that crashed early may have left its epoch only on the lost device.
     let opened = Epoch(start.opened.max(last.epoch).0 + 1024);
     let catalog_found = catalog.is_some();
-    let (catalog, unnamed) = fit(catalog.unwrap_or_default(), &mut blocks, &members);
+    let mut catalog = catalog.unwrap_or_default();
+    let unnamed = name_strangers(&mut catalog, &edits, &members);
+    let (maps, damaged) = apply(&catalog, edits);
+    let data = || maps.iter().filter(|held| held.slot.data().is_some());
 
     let mut disks = install_meta(&mut members, options, opened)?;
     let mut space = Space::new(&members.geometry);
-    blocks.values().for_each(|found| space.mark_live(found.slot.place));
+    data().for_each(|held| space.mark_live(held.slot.place));
     for id in (0..members.geometry.end.0).map(SegmentId) {
         if space.segment(id).live > 0 {
             space.set_use(id, Use::Sealed);
@@ -129,16 +135,17 @@ pub fn salvage(
     let manifest = Manifest {
         catalog: Some(&catalog),
         last_version: last.version + VERSIONS_SKIPPED,
+        outcomes: Outcomes::unknown_through(last.serial),
         ..Manifest::default()
     };
     let json = serde_json::to_vec(&manifest).expect("a manifest is plain data");
-    let pages = index_pages(&blocks).chain(Payload::of_manifest(&json));
+    let pages = index_pages(&maps).chain(Payload::of_manifest(&json));
     let start = Start { opened, sequence: last.sequence + 1, ..start };
     write_first_checkpoint(&mut members, &mut disks, &mut space, start, pages)?;
     members.write_labels(&mut disks)?;
-    let bad = blocks.iter().filter(|(_, found)| !found.intact).map(|(&key, _)| key).collect();
+    let bad = data().filter(|held| damaged.contains(&held.slot.place)).collect();
     Ok(SalvageReport {
-        blocks: blocks.keys().filter(|key| key.volume != VolumeId::CATALOG).count() as u64,
+        blocks: data().filter(|held| held.key.volume != VolumeId::CATALOG).count() as u64,
         catalog_found,
         unnamed,
         torn_records,
@@ -147,22 +154,49 @@ pub fn salvage(
     })
 }
 
-/// Drops the blocks that the catalog has deleted or cut off, and adds the volumes that it lacks.
-fn fit(
-    mut catalog: Catalog,
-    blocks: &mut BTreeMap<Key, Found>,
+/// Adds the volumes that the catalog has never known.
+fn name_strangers(
+    catalog: &mut Catalog,
+    edits: &[(Entry, Place, bool)],
     members: &Members,
-) -> (Catalog, Vec<VolumeName>) {
-    let mut ends = BTreeMap::new();
-    for key in blocks.keys().filter(|key| !catalog.has_known(key.volume)) {
-        ends.insert(key.volume, key.lba + 1);
+) -> Vec<VolumeName> {
+    let mut ends = BTreeMap::<VolumeId, Lba>::new();
+    for key in edits
+        .iter()
+        .filter_map(|(entry, ..)| entry.key())
+        .filter(|key| !catalog.has_known(key.volume))
+    {
+        let end = ends.entry(key.volume).or_default();
+        *end = (*end).max(key.lba + 1);
     }
-    let name = |(volume, end)| catalog.add_nameless(members.store, volume, end);
-    let unnamed = ends.into_iter().filter_map(name).collect();
-    blocks.retain(|&key, _| {
-        key.volume == VolumeId::CATALOG || catalog.check(crate::numbers::Extent::of(key)).is_ok()
-    });
-    (catalog, unnamed)
+    ends.into_iter()
+        .filter_map(|(volume, end)| catalog.add_nameless(members.store, volume, end))
+        .collect()
+}
+
+/// The versions that the catalog's volumes and snapshots see, and the places that are damaged.
+fn apply(catalog: &Catalog, edits: Vec<(Entry, Place, bool)>) -> (Maps, HashSet<Place>) {
+    let (mut maps, mut damaged) = (Maps::new(&Settings::default()), HashSet::new());
+    maps.adopt(catalog);
+    for commit in edits.chunk_by(|(a, ..), (b, ..)| a.version() == b.version()) {
+        let mut written = HashSet::new();
+        for &(entry, place, intact) in commit {
+            let is_new = entry.key().is_some_and(|key| written.insert(key));
+            let entry = match entry {
+                // A copy that was torn or has rotted since does not hide its original.
+                Entry::Move { .. } if !intact && !is_new => continue,
+                // Rotten bytes must go on failing their checksum.
+                Entry::Move { key, version, crc, rotten, .. } => {
+                    Entry::Write { key, version, crc: if rotten { Crc(!crc.0) } else { crc } }
+                }
+                entry => entry,
+            };
+            damaged.extend((!intact).then_some(place));
+            maps.replay(entry, place, drop);
+        }
+    }
+    maps.trim(catalog, drop);
+    (maps, damaged)
 }
 
 /// Erases the new metadata device, and puts it in the geometry.
@@ -191,12 +225,12 @@ fn install_meta(
     Ok(disks)
 }
 
-fn index_pages(blocks: &BTreeMap<Key, Found>) -> impl Iterator<Item = Payload> {
-    let mut blocks = blocks.iter().peekable();
+fn index_pages(maps: &Maps) -> impl Iterator<Item = Payload> {
+    let mut blocks = maps.iter().peekable();
     std::iter::from_fn(move || {
         let mut page = blocks.peek().map(|_| Payload::new(PageKind::Runs))?;
-        while let Some((&key, found)) = blocks.next_if(|_| page.has_room()) {
-            page.set(key, found.slot);
+        while let Some(held) = blocks.next_if(|_| page.has_room()) {
+            page.set(held);
         }
         Some(page)
     })

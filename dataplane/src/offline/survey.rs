@@ -2,16 +2,16 @@
 
 use std::collections::HashMap;
 
-use super::rebuild::Maps;
+use super::maps::Maps;
 use super::replay::Replay;
 use crate::catalog::Catalog;
 use crate::error::OpenError;
-use crate::format::journal::Delta;
+
 use crate::format::record;
 use crate::log::journal::Journal;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Extent, Key, Place, SegmentId};
+use crate::numbers::{Held, Key, Place, SegmentId, Version};
 
 pub(super) fn survey(
     members: &Members,
@@ -44,7 +44,7 @@ pub(super) fn survey(
     let owners: HashMap<Place, Key> =
         entries.filter_map(|(entry, place)| Some((place, entry.key()?))).collect();
     let mut misplaced = Vec::new();
-    for (key, slot) in maps.maps.iter().flat_map(|map| map.iter_from(Key::default())) {
+    for held @ Held { key, until, slot } in maps.iter().filter(|held| held.slot.data().is_some()) {
         let used_as = space.segment(geometry.segment_of(slot.place)).used_as;
         let taken = owners.get(&slot.place).is_some_and(|&owner| owner != key);
         if matches!(used_as, Use::Journal | Use::Absent)
@@ -52,11 +52,14 @@ pub(super) fn survey(
             || unwritten(slot.place)
             || space.is_live(slot.place)
         {
-            misplaced.push(key);
+            misplaced.push(held);
             continue;
         }
         space.mark_live(slot.place);
-        catalog.volume(key.volume).inspect(|volume| volume.used_blocks.add(1));
+        catalog
+            .volume(key.volume)
+            .filter(|_| until == Version::NEWEST)
+            .inspect(|volume| volume.used_blocks.add(1));
     }
     if !misplaced.is_empty() && replay.lost == 0 {
         return Err(OpenError::Damaged(format!(
@@ -65,8 +68,8 @@ pub(super) fn survey(
         )));
     }
     // A lost record replaced these, and their old places have since been reused.
-    for key in misplaced {
-        maps.clear(Extent::of(key), |part| _ = journal.add(Delta::Clear(part)));
+    for held in misplaced {
+        maps.forget(held, |delta| _ = journal.add(delta));
     }
     for &id in &replay.segments {
         if space.segment(id).used_as != Use::Free {

@@ -1,13 +1,14 @@
 //! Where a shard's blocks are: the index, and the two tiers of cache that follow it.
 
-use skink_drivers::{Crc, Page};
+use skink_drivers::Page;
 
 use super::cache::TailCache;
 use super::flash::{Flash, Part};
-use super::map::Map;
+use super::map::{Map, Report};
 use crate::chain::Done;
 use crate::context::Context;
-use crate::numbers::{Extent, Key, MemberId, Place, Slot};
+use crate::mail::ToLog;
+use crate::numbers::{Key, MemberId, Slot, Version};
 
 pub(super) struct Blocks {
     pub map: Map,
@@ -30,9 +31,37 @@ impl Blocks {
         }
     }
 
-    /// Returns the slot that `key` had.
+    /// Changes the map, and tells the caches and the log.
     #[inline]
-    pub fn put(&mut self, cx: &mut Context, key: Key, slot: Slot, page: Page) -> Option<Slot> {
+    pub fn change<T>(
+        &mut self,
+        cx: &mut Context,
+        work: impl FnOnce(&mut Map, &mut dyn FnMut(Report)) -> T,
+    ) -> T {
+        work(&mut self.map, &mut |report| {
+            match report {
+                Report::Removed { key, .. } | Report::Set { key, slot: Slot::ZEROS, .. } => {
+                    self.ram.remove(key);
+                    self.flash.iter_mut().for_each(|flash| flash.remove(key));
+                }
+                Report::Set { key, slot, .. } => {
+                    self.ram.moved(key, cx.geometry().link_at(slot.place).id())
+                }
+                _ => {}
+            }
+            cx.mail.tell_log(ToLog::Report(report));
+        })
+    }
+
+    #[inline]
+    pub fn put(&mut self, cx: &mut Context, key: Key, slot: Slot, version: Version, page: Page) {
+        self.cache(cx, key, slot, page);
+        self.map.put(key, slot, version, &mut |report| cx.mail.tell_log(ToLog::Report(report)));
+    }
+
+    /// Makes `page` the last to leave RAM. It must be the newest version.
+    #[inline]
+    pub fn cache(&mut self, cx: &mut Context, key: Key, slot: Slot, page: Page) {
         if let Some(flash) = &mut self.flash {
             flash.remove(key);
         }
@@ -41,36 +70,6 @@ impl Blocks {
                 cx.counters().flash_blocks_spilled.add(1);
             }
         });
-        self.map.set(key, slot)
-    }
-
-    pub fn relocate(
-        &mut self,
-        cx: &Context,
-        key: Key,
-        (from, to): (Place, Place),
-        crc: Option<Crc>,
-    ) -> Option<Slot> {
-        let slot = self.map.relocate(key, from, to, crc)?;
-        self.ram.moved(key, cx.geometry().link_at(to).id());
-        Some(slot)
-    }
-
-    /// Like [`Map::clear_stripe`].
-    pub fn clear_stripe(
-        &mut self,
-        cx: &mut Context,
-        extent: Extent,
-        mut removed: impl FnMut(&mut Context, Slot),
-    ) -> Option<Extent> {
-        self.map.clear_stripe(cx.store.stripes(), extent, |lba, slot| {
-            let key = Key { volume: extent.volume, lba };
-            self.ram.remove(key);
-            if let Some(flash) = &mut self.flash {
-                flash.remove(key);
-            }
-            removed(cx, slot);
-        })
     }
 
     /// Keeps a block that was read from the chain, unless it has been replaced meanwhile.
@@ -93,5 +92,10 @@ impl Blocks {
     pub fn publish_sizes(&self, cx: &Context) {
         cx.store.cached_blocks[cx.core.0].set(self.ram.len() as u64);
         cx.store.flash_blocks[cx.core.0].set(self.flash.as_ref().map_or(0, Flash::len));
+        let markers = &cx.store.markers[cx.core.0];
+        // The log reads it often, so its cache line is best left clean.
+        if markers.get() != self.map.markers {
+            markers.set(self.map.markers);
+        }
     }
 }

@@ -5,48 +5,53 @@
 
 mod blocks;
 mod cache;
+mod chores;
 pub(crate) mod flash;
+pub(crate) mod history;
 pub(crate) mod index;
 pub(crate) mod map;
 mod reads;
 
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use blocks::Blocks;
+use chores::{Chore, clear_slice};
 use map::Map;
 use reads::Reads;
+pub(crate) use reads::refuse;
 use skink_drivers::Page;
 
 use crate::catalog::Catalog;
 use crate::chain::{Done, Owner};
 use crate::context::Context;
-use crate::mail::{Message, Order, Read, Seeker, Sweep, ToLog};
-use crate::numbers::{Extent, Key, Place, Slot};
+use crate::mail::{Message, Order, Read, ToLog};
+use crate::numbers::{Extent, Key, Lba, Version};
+
+/// The older versions that transactions may make one shard keep.
+const TRANSIENT_VERSIONS_MAX: usize = 1 << 20;
 
 pub(crate) struct Shard {
     catalog: Arc<Catalog>,
     blocks: Blocks,
     reads: Reads,
     /// A long discard in progress. Later orders wait behind it; direct reads do not.
-    clearing: Option<Extent>,
+    clearing: Option<(Extent, Version)>,
     waiting: VecDeque<Order>,
-    /// Blocks that the catalog has cut off. Nothing can reach them, so nothing waits.
-    trimming: Option<Extent>,
-    searching: VecDeque<(Seeker, Key, Range<Place>)>,
+    chores: VecDeque<Chore>,
 }
 
 impl Shard {
     pub fn new(cx: &mut Context, catalog: Arc<Catalog>, map: Map) -> Self {
+        let blocks = Blocks::new(cx, map);
+        blocks.publish_sizes(cx);
         Self {
             catalog,
-            blocks: Blocks::new(cx, map),
+            blocks,
             reads: Reads::new(cx),
             clearing: None,
             waiting: VecDeque::new(),
-            trimming: None,
-            searching: VecDeque::new(),
+            chores: VecDeque::new(),
         }
     }
 
@@ -81,8 +86,8 @@ impl Shard {
     #[inline]
     pub fn read(&mut self, cx: &mut Context, read: Read) {
         match self.catalog.check(read.extent) {
-            Ok(volume) => self.reads.start(cx, &self.blocks, read, volume.share),
-            Err(error) => reads::refuse(cx, read, error),
+            Ok(volume) => self.reads.start(cx, &mut self.blocks, read, volume.share),
+            Err(error) => refuse(cx, read, error),
         }
     }
 
@@ -104,102 +109,82 @@ impl Shard {
     }
 
     fn obey(&mut self, cx: &mut Context, order: Order) {
+        let blocks = &mut self.blocks;
         match order {
-            Order::Put { key, slot, page } => {
-                let old = self.blocks.put(cx, key, slot, page).map(|old| old.place);
-                cx.mail.tell_log(ToLog::Changed { key, slot, old });
-            }
+            Order::Put { key, slot, version, page } => blocks.put(cx, key, slot, version, page),
             Order::Move { key, from, to, crc } => {
-                match self.blocks.relocate(cx, key, (from, to), crc) {
-                    Some(slot) => cx.mail.tell_log(ToLog::Changed { key, slot, old: Some(from) }),
-                    None => cx.mail.tell_log(ToLog::Released(to, None)),
-                }
+                blocks
+                    .change(cx, |map, mut report| map.relocate(key, (from, to), crc, &mut report));
             }
-            Order::Clear(extent) => self.clearing = self.clear_slice(cx, extent),
+            Order::Clear(extent, version) => self.clear(cx, extent, version),
             Order::Read(read) => self.read(cx, read),
             Order::Mark(stream, sequence) => {
-                self.blocks.publish_sizes(cx);
+                blocks.publish_sizes(cx);
+                if let Some(pins) = blocks.map.pins
+                    && blocks.map.transient_versions() > TRANSIENT_VERSIONS_MAX
+                    && !blocks.map.has_expired()
+                {
+                    cx.mail.tell_log(ToLog::Crowded(pins.oldest));
+                }
                 cx.mail.tell_log(ToLog::Marked(stream, sequence));
             }
             Order::Fence => self.reads.fence(cx),
-            Order::Sweep(sweep) => self.sweep(cx, sweep),
-            Order::Search(seeker, places) => {
-                self.searching.push_back((seeker, Key::default(), places))
+            Order::Sweep(mut sweep) => {
+                let entries = cx.store.settings.slice_entries;
+                sweep.next = sweep.next.and_then(|from| {
+                    blocks.map.slice(entries, from, |held| sweep.entries.push(held))
+                });
+                cx.mail.tell_log(ToLog::Swept(sweep));
             }
-            Order::Adopt(catalog, cut_off) => {
-                self.catalog = catalog;
-                self.trim(cx, cut_off);
+            Order::Search(seeker, places) => {
+                self.chores.push_back(Chore::Search(seeker, Key::default(), places))
+            }
+            Order::Pins(pins) => blocks.map.pins = pins,
+            Order::Expire => self.chores.push_back(Chore::Expire),
+            Order::Appraise => {
+                self.chores.push_back(Chore::Appraise(Key::default(), Default::default()))
+            }
+            Order::Branch(lineage) => blocks.map.lineage = lineage,
+            Order::Adopt(adoption) => {
+                (self.catalog, blocks.map.lineage) =
+                    (adoption.catalog.clone(), adoption.lineage.clone());
+                let starts =
+                    adoption.effect.unpinned.iter().map(|&volume| Key { volume, lba: Lba(0) });
+                self.chores.extend(adoption.effect.cut_off.iter().copied().map(Chore::Trim));
+                self.chores.extend(starts.map(Chore::Prune).chain([Chore::Adopted]));
             }
         }
+    }
+
+    fn clear(&mut self, cx: &mut Context, extent: Extent, version: Version) {
+        self.clearing =
+            clear_slice(cx, &mut self.blocks, extent, Some(version)).map(|rest| (rest, version));
     }
 
     /// Takes each long job one slice further. Returns whether any is unfinished.
     pub fn poll(&mut self, cx: &mut Context) -> bool {
         self.blocks.follow_cache_device(cx);
-        let busy = self.clearing.is_some() || self.trimming.is_some() || !self.searching.is_empty();
-        if !busy || cx.mail.log_backlog() > cx.store.settings.slice_entries {
+        let busy =
+            self.clearing.is_some() || !self.chores.is_empty() || self.blocks.map.has_expired();
+        let entries = cx.store.settings.slice_entries;
+        if !busy || cx.mail.log_backlog() > entries {
             return busy;
         }
-        self.clearing = self.clearing.and_then(|extent| self.clear_slice(cx, extent));
+        if let Some((extent, version)) = self.clearing {
+            self.clear(cx, extent, version);
+        }
         while self.clearing.is_none()
             && let Some(order) = self.waiting.pop_front()
         {
             self.obey(cx, order);
         }
-        if self.trimming.is_some() {
-            self.trim(cx, self.trimming);
-        } else if let Some((seeker, from, places)) = self.searching.pop_front() {
-            self.search_slice(cx, seeker, from, places);
+        self.blocks.change(cx, |map, mut report| map.expire(entries, &mut report));
+        if let Some(rest) =
+            self.chores.pop_front().and_then(|chore| chore.slice(cx, &mut self.blocks))
+        {
+            self.chores.push_front(rest);
         }
+        self.blocks.publish_sizes(cx);
         true
-    }
-
-    /// Returns what is left to clear.
-    fn clear_slice(&mut self, cx: &mut Context, mut extent: Extent) -> Option<Extent> {
-        let mut removed = 0;
-        while removed < cx.store.settings.slice_entries {
-            let cleared = self.blocks.clear_stripe(cx, extent, |cx, slot| {
-                cx.mail.tell_log(ToLog::Released(slot.place, Some(extent.volume)));
-                removed += 1;
-            })?;
-            cx.mail.tell_log(ToLog::Cleared(cleared));
-            extent.start = cleared.end;
-        }
-        Some(extent)
-    }
-
-    fn trim(&mut self, cx: &mut Context, cut_off: Option<Extent>) {
-        self.trimming = cut_off.and_then(|extent| self.clear_slice(cx, extent));
-        if self.trimming.is_none() {
-            self.blocks.publish_sizes(cx);
-            cx.mail.tell_log(ToLog::Adopted);
-        }
-    }
-
-    /// Calls `visit` with a slice of entries, and returns the key after them.
-    fn slice(&self, entries: usize, from: Key, visit: impl FnMut((Key, Slot))) -> Option<Key> {
-        let mut rest = self.blocks.map.iter_from(from);
-        rest.by_ref().take(entries).for_each(visit);
-        rest.next().map(|(key, _)| key)
-    }
-
-    fn sweep(&self, cx: &mut Context, mut sweep: Box<Sweep>) {
-        let entries = cx.store.settings.slice_entries;
-        sweep.next = sweep
-            .next
-            .and_then(|from| self.slice(entries, from, |entry| sweep.entries.push(entry)));
-        cx.mail.tell_log(ToLog::Swept(sweep));
-    }
-
-    fn search_slice(&mut self, cx: &mut Context, seeker: Seeker, from: Key, places: Range<Place>) {
-        let next = self.slice(cx.store.settings.slice_entries, from, |(key, slot)| {
-            if places.contains(&slot.place) {
-                cx.mail.tell_log(ToLog::Found(seeker, key, slot));
-            }
-        });
-        match next {
-            Some(next) => self.searching.push_back((seeker, next, places)),
-            None => cx.mail.tell_log(ToLog::Searched(seeker)),
-        }
     }
 }

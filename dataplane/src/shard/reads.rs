@@ -11,7 +11,9 @@ use crate::context::Context;
 use crate::error::IoError;
 use crate::fair::Fair;
 use crate::mail::{Message, Read, Reader, ToLog, ToPort};
-use crate::numbers::{BLOCK_BYTES, CoreId, Key, Lba, LinkId, MemberId, Slot};
+use crate::numbers::{
+    BLOCK_BYTES, CoreId, Held, Key, Lba, LinkId, MemberId, Slot, Version, VolumeId,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Source {
@@ -22,7 +24,9 @@ enum Source {
 /// Blocks that are consecutive both in their volume and in their source.
 struct Run {
     reader: Reader,
+    tenant: VolumeId,
     share: Share,
+    /// In the volume that wrote it, which may be a base of the one being read.
     first: Key,
     source: Source,
     /// The first block on the cache device, or the first place.
@@ -95,14 +99,29 @@ fn is_on_tail(cx: &Context, slot: Slot) -> bool {
 #[inline]
 fn reply(cx: &mut Context, reader: Reader, key: Key, page: Result<Page, IoError>) {
     match reader {
-        Reader::Port { core, slot } => {
+        Reader::Port { core, slot, .. } => {
             cx.mail.send(
                 CoreId(core.into()),
                 Message::Port(ToPort::Block { slot, lba: key.lba, page }),
             );
         }
-        Reader::Log => cx.mail.tell_log(ToLog::Base(key, page)),
+        Reader::Log(volume) => cx.mail.tell_log(ToLog::Base(Key { volume, ..key }, page)),
     }
+}
+
+#[inline]
+fn deliver(
+    cx: &mut Context,
+    blocks: &mut Blocks,
+    reader: Reader,
+    key: Key,
+    slot: Slot,
+    page: Page,
+) {
+    if reader.keeps() && blocks.map.get(key) == Some(slot) {
+        blocks.cache(cx, key, slot, page.clone());
+    }
+    reply(cx, reader, key, Ok(page));
 }
 
 fn keys(read: Read) -> impl Iterator<Item = Key> {
@@ -110,7 +129,7 @@ fn keys(read: Read) -> impl Iterator<Item = Key> {
         .map(move |lba| Key { volume: read.extent.volume, lba: Lba(lba) })
 }
 
-pub(super) fn refuse(cx: &mut Context, read: Read, error: IoError) {
+pub(crate) fn refuse(cx: &mut Context, read: Read, error: IoError) {
     keys(read).for_each(|key| reply(cx, read.reader, key, Err(error)));
 }
 
@@ -126,25 +145,35 @@ impl Reads {
     }
 
     #[inline]
-    pub fn start(&mut self, cx: &mut Context, blocks: &Blocks, read: Read, share: Share) {
+    pub fn start(&mut self, cx: &mut Context, blocks: &mut Blocks, read: Read, share: Share) {
         let (mut open, tail) = (None::<Run>, cx.store.tail_link());
         keys(read).skip(1).for_each(|key| blocks.ram.prefetch(key));
         for key in keys(read) {
-            if let Some((page, on_tail)) = blocks.ram.get_on(key, tail) {
+            let is_plain = read.at == Version::NEWEST && !read.reader.keeps();
+            if is_plain && let Some((page, on_tail)) = blocks.ram.get_on(key, tail) {
                 count(cx, true, on_tail);
                 reply(cx, read.reader, key, Ok(page.clone()));
                 continue;
             }
-            let Some(slot) = blocks.map.get(key) else {
+            let Some(Held { key, until, slot }) = blocks.map.locate(key, read.at) else {
                 reply(cx, read.reader, key, Ok(self.zeros.clone()));
                 continue;
             };
+            // The caches have only newest versions.
+            let is_newest = until == Version::NEWEST;
+            if is_newest && let Some((page, on_tail)) = blocks.ram.get_on(key, tail) {
+                count(cx, true, on_tail);
+                let page = page.clone();
+                deliver(cx, blocks, read.reader, key, slot, page);
+                continue;
+            }
             let link = cx.geometry().link_at(slot.place).id();
-            let flash = blocks.flash.as_ref();
+            let flash = blocks.flash.as_ref().filter(|_| is_newest);
             let (source, start) = match flash.and_then(|flash| Some((flash, flash.get(key)?))) {
                 Some((_, Cached::Waiting(page))) => {
                     count(cx, true, link == tail);
-                    reply(cx, read.reader, key, Ok(page.clone()));
+                    let page = page.clone();
+                    deliver(cx, blocks, read.reader, key, slot, page);
                     continue;
                 }
                 Some((flash, Cached::At(block))) => (Source::Cache(flash.member), block.0),
@@ -155,13 +184,15 @@ impl Reads {
             };
             let ends = |run: &mut Run| {
                 let blocks = run.slots.len() as u64;
-                (run.first.lba + blocks, run.source, run.start + blocks) != (key.lba, source, start)
+                let next = Key { lba: run.first.lba + blocks, ..run.first };
+                (next, run.source, run.start + blocks) != (key, source, start)
             };
             if let Some(run) = open.take_if(ends) {
                 self.submit(cx, run);
             }
             let run = open.get_or_insert_with(|| Run {
                 reader: read.reader,
+                tenant: read.extent.volume,
                 share,
                 first: key,
                 source,
@@ -188,7 +219,7 @@ impl Reads {
 
     fn submit(&mut self, cx: &mut Context, run: Run) {
         let window = self.window_of(run.source);
-        let (volume, share, blocks) = (run.first.volume, run.share, run.slots.len() as u64);
+        let (volume, share, blocks) = (run.tenant, run.share, run.slots.len() as u64);
         self.windows[window].waiting.push(volume, share, blocks, self.runs.insert(run));
         self.fill_window(cx, window);
     }
@@ -233,7 +264,7 @@ impl Reads {
                     } else {
                         blocks.keep(cx, key, slot, &page);
                     }
-                    reply(cx, run.reader, key, Ok(page));
+                    deliver(cx, blocks, run.reader, key, slot, page);
                     continue;
                 }
                 Ok(()) => IoError::Corrupt { offset },
@@ -275,7 +306,7 @@ impl Reads {
         }
         // On a mirror the first try is extra, since it may have gone to any side.
         if failures >= 2 * sides + usize::from(sides > 1) {
-            report(cx, key, slot, error);
+            report(cx, run.tenant, slot, error);
             return reply(cx, run.reader, key, Err(error));
         }
         let mut slots = self.spare.pop().unwrap_or_default();
@@ -302,13 +333,13 @@ impl Reads {
 }
 
 #[cold]
-fn report(cx: &Context, key: Key, slot: Slot, error: IoError) {
+fn report(cx: &Context, volume: VolumeId, slot: Slot, error: IoError) {
     let errors = &cx.counters().media_errors;
     errors.add(1);
     // A dead device must not flood the log.
     if errors.get() <= 16 || errors.get().is_power_of_two() {
         let catalog = cx.store.catalog();
-        let volume = catalog.volume(key.volume).map_or("?", |volume| volume.name.as_str());
+        let volume = catalog.volume(volume).map(crate::Volume::full_name).unwrap_or_default();
         let link = &cx.geometry().link_at(slot.place).columns;
         let devices = link.spell(|side| cx.members.name(side.member).to_owned());
         tracing::warn!("{devices}: volume {volume}: {error}");

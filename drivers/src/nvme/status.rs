@@ -48,6 +48,15 @@ statuses! {
     WRITE_FAULT = DO_NOT_RETRY | 0x280, "Write Fault";
     UNRECOVERED_READ_ERROR = DO_NOT_RETRY | 0x281, "Unrecovered Read Error";
     COMPARE_FAILURE = DO_NOT_RETRY | 0x285, "Compare Failure";
+    TX_CONFLICT = DO_NOT_RETRY | 0x7c0, "Transaction Conflict";
+    TX_ABORTED = DO_NOT_RETRY | 0x7c1, "Transaction Aborted";
+    TX_COMMITTED = DO_NOT_RETRY | 0x7c2, "Transaction Committed";
+    TX_OUTCOME_UNKNOWN = DO_NOT_RETRY | 0x7c3, "Transaction Outcome Unknown";
+    TX_BAD_HANDLE = DO_NOT_RETRY | 0x7c4, "Invalid Transaction Handle";
+    TX_OTHER_HANDS = DO_NOT_RETRY | 0x7c5, "Transaction in Other Hands";
+    TX_TOO_MANY = DO_NOT_RETRY | 0x7c6, "Too Many Transactions";
+    TX_TOO_LARGE = DO_NOT_RETRY | 0x7c7, "Transaction Too Large";
+    TX_MALFORMED = DO_NOT_RETRY | 0x7c8, "Malformed Intents";
 }
 
 impl Status {

@@ -206,7 +206,9 @@ impl Connection {
                 admin::ASYNC_EVENT => admin.hold_for_event(slot),
                 // Commands are never aborted: they finish soon enough by themselves.
                 admin::ABORT => Ok(Reply::Result(1)),
-                admin::IDENTIFY => identify::identify(env.shared, admin, &self.grant, &command),
+                admin::IDENTIFY => {
+                    identify::identify(env.shared, admin, &self.caller.grant, &command)
+                }
                 admin::GET_LOG_PAGE => {
                     logs::get_log_page(env.shared, admin, &self.stream, &command)
                 }
@@ -226,7 +228,7 @@ impl Connection {
         }
     }
 
-    fn answer_with(&mut self, env: &mut Env<'_, '_>, slot: usize, mut data: Vec<u8>) {
+    pub fn answer_with(&mut self, env: &mut Env<'_, '_>, slot: usize, mut data: Vec<u8>) {
         data.resize(self.slots[slot].command.sgl.length.get() as usize, 0);
         self.start_data(slot, data.len());
         self.outbound.bytes.extend_from_slice(&data);

@@ -128,7 +128,10 @@ impl Connection {
                 return Err((Status::CONNECT_INVALID_HOST, 0));
             }
         }
-        self.grant = grant.unwrap_or_default();
+        self.caller = std::sync::Arc::new(skink_dataplane::Caller {
+            host: Some(host.clone()),
+            grant: grant.unwrap_or_default(),
+        });
         let wrong_controller = invalid_in_data(offset_of!(ConnectData, cntlid));
         if joining.queue_id == 0 {
             if joining.controller_id != fabrics::ANY_CONTROLLER {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use skink_dataplane::{Grant, Port, Tick};
+use skink_dataplane::{Caller, Port, Tick};
 use skink_drivers::nvme::{Command, Completion, ErrorEntry, Status, TRTYPE_TCP};
 use skink_drivers::{Crc, Page};
 
@@ -82,7 +82,7 @@ pub(super) struct Connection {
     pub stream: TcpStream,
     pub peer: SocketAddr,
     pub role: Role,
-    pub grant: Grant,
+    pub caller: Arc<Caller>,
     pub framing: Framing,
     pub receiver: Receiver,
     pub outbound: Outbound,
@@ -118,7 +118,7 @@ impl Connection {
             stream,
             peer,
             role: Role::Greeting,
-            grant: Grant::default(),
+            caller: Arc::default(),
             framing: Framing::default(),
             receiver: Receiver::new(),
             outbound: Outbound::default(),
@@ -155,7 +155,8 @@ impl Connection {
     #[inline]
     pub fn answer(&mut self, env: &mut Env<'_, '_>, slot: usize, status: Status, result: u64) {
         let cid = self.slots[slot].command.cid;
-        if status != Status::SUCCESS {
+        // A lost conflict is in the ordinary course of things.
+        if status != Status::SUCCESS && status != Status::TX_CONFLICT {
             self.log_error(env, slot, status);
         }
         let completion = Completion {
@@ -310,9 +311,13 @@ impl Connection {
         if grant.is_none() && !controller.is_discovery {
             return self.close(env);
         }
-        let old_grant = std::mem::replace(&mut self.grant, grant.clone().unwrap_or_default());
+        let caller = Caller {
+            host: Some(controller.host.clone()),
+            grant: grant.clone().unwrap_or_default(),
+        };
+        let before = std::mem::replace(&mut self.caller, Arc::new(caller));
         if let Role::Admin(admin) = &mut self.role {
-            admin.notice_changes((old, &old_grant), (&env.shared.namespaces, grant.as_ref()));
+            admin.notice_changes((old, &before.grant), (&env.shared.namespaces, grant.as_ref()));
         }
     }
 

@@ -4,9 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    BLOCK_BYTES, Catalog, Grant, TRANSFER_BYTES_MAX, Volume, VolumeId, pages_for,
+    BLOCK_BYTES, Catalog, Grant, Op, TRANSFER_BYTES_MAX, Volume, VolumeId, pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
+
+use crate::vendor::{self, opcode};
 
 /// What data a command that is not I/O may bring.
 const CONTROL_BYTES_MAX: usize = 8192;
@@ -15,24 +17,28 @@ const CONTROL_BYTES_MAX: usize = 8192;
 pub(super) struct Namespaces {
     pub catalog: Arc<Catalog>,
     pub edition: u64,
-    /// Each namespace's position among the catalog's volumes.
+    /// Each namespace's position among the catalog's volumes, and then its snapshots.
     positions: Vec<Option<u16>>,
 }
 
 impl Namespaces {
     pub fn new(catalog: Arc<Catalog>, edition: u64) -> Self {
         let mut positions = vec![None; Catalog::VOLUMES_MAX + 1];
-        for (volume, position) in catalog.volumes().iter().zip(0..) {
+        for (volume, position) in catalog.volumes().iter().chain(catalog.snapshots()).zip(0..) {
             positions.get_mut(volume.nsid.0 as usize).map(|slot| slot.insert(position));
         }
+        positions[0] = None;
         Self { catalog, edition, positions }
     }
 
     #[inline]
     pub fn get(&self, nsid: u32, grant: &Grant) -> Option<&Volume> {
-        let position = (*self.positions.get(nsid as usize)?)?;
-        Some(&self.catalog.volumes()[usize::from(position)])
-            .filter(|volume| grant.covers(volume.id))
+        let (position, volumes) =
+            (usize::from((*self.positions.get(nsid as usize)?)?), self.catalog.volumes());
+        let volume = volumes
+            .get(position)
+            .unwrap_or_else(|| &self.catalog.snapshots()[position - volumes.len()]);
+        grant.covers(volume).then_some(volume)
     }
 
     /// In rising order of namespace ID.
@@ -77,6 +83,12 @@ pub(super) enum Action {
     /// The span is the whole volume.
     Deallocate(Span, usize),
     Flush,
+    /// In the transaction that the command names.
+    ReadWithin(Span),
+    Keep(Span),
+    List,
+    /// A call on a transaction, with this much data either way.
+    Call(usize),
     /// A hint, which needs no work.
     Nothing,
     /// An admin or Fabrics command.
@@ -110,7 +122,12 @@ impl Plan {
     pub fn cost(&self) -> usize {
         self.incoming_pages()
             + match &self.action {
-                Action::Read(span) | Action::Compare(span) => pages_for(&span.bytes),
+                Action::Read(span)
+                | Action::Compare(span)
+                | Action::ReadWithin(span)
+                | Action::Keep(span) => pages_for(&span.bytes),
+                Action::List => pages_for(&(0..Op::PART_BYTES as u64)),
+                Action::Call(length) => pages_for(&(0..(length - self.incoming) as u64)),
                 Action::Write(span) => span.ragged_ends(),
                 Action::Zero(span) => 2 * span.ragged_ends(),
                 Action::Deallocate(span, ranges) => 2 * span.ragged_ends() * ranges,
@@ -192,7 +209,7 @@ pub(super) fn io(
         _ if command.fabrics_kind().is_some() && in_capsule > 0 => {
             return control(command, in_capsule);
         }
-        _ => return Err(Status::INVALID_OPCODE),
+        _ => return own(command, in_capsule, &namespaces.catalog, grant),
     };
     match (command.flags & Command::FUSE_MASK, &action) {
         (0, _)
@@ -200,4 +217,48 @@ pub(super) fn io(
         | (Command::FUSE_SECOND, Action::Write(_)) => Ok(Plan { action, incoming }),
         _ => Err(Status::INVALID_FIELD),
     }
+}
+
+/// Skink's own commands name volumes by identity, and count in bytes.
+fn own(
+    command: &Command,
+    in_capsule: usize,
+    catalog: &Catalog,
+    grant: &Grant,
+) -> Result<Plan, Status> {
+    use opcode::*;
+    if ![DISCARD, WRITE, LIST, KEEP, COMMIT, READ, ABORT, RELEASE, BEGIN, TAKE]
+        .contains(&command.opcode)
+    {
+        return Err(Status::INVALID_OPCODE);
+    }
+    let length = data_length(command, in_capsule)?;
+    let span = |length: u64| {
+        let volume =
+            catalog.volume(VolumeId(command.cdw2.get())).filter(|volume| grant.covers(volume));
+        let (volume, start) = (volume.ok_or(Status::INVALID_NAMESPACE)?, command.first_block());
+        let end = start.checked_add(length).filter(|&end| end <= volume.size);
+        Ok::<_, Status>(Span {
+            volume: volume.id,
+            bytes: start..end.ok_or(Status::LBA_OUT_OF_RANGE)?,
+            shift: 0,
+        })
+    };
+    let action = match (command.opcode, length) {
+        _ if length > TRANSFER_BYTES_MAX || command.flags & Command::FUSE_MASK != 0 => {
+            return Err(Status::INVALID_FIELD);
+        }
+        (READ, 1..) if vendor::handle(command).0 == 0 => Action::Read(span(length as u64)?),
+        (READ, 1..) => Action::ReadWithin(span(length as u64)?),
+        (WRITE, 1..) => Action::Write(span(length as u64)?),
+        (DISCARD, 0) => Action::Zero(span(vendor::length(command))?),
+        (KEEP, 0) if vendor::length(command) <= TRANSFER_BYTES_MAX as u64 => {
+            Action::Keep(span(vendor::length(command))?)
+        }
+        (LIST, 1..=Op::PART_BYTES) => Action::List,
+        _ => vendor::call(command, length)
+            .map(|_| Action::Call(length))
+            .ok_or(Status::INVALID_FIELD)?,
+    };
+    Ok(Plan { action, incoming: if command.sends_data() { length } else { 0 } })
 }

@@ -2,26 +2,15 @@
 
 use std::sync::atomic::Ordering;
 
-use skink_dataplane::{IoError, Request};
+use skink_dataplane::{Request, VolumeId};
 use skink_drivers::CrcStream;
 use skink_drivers::nvme::{Command, DsmRange, Status, nvm};
 use zerocopy::FromBytes;
 
 use super::connection::{Connection, Env, Role, Stage};
 use super::decode::{Action, Plan, Span};
+use crate::vendor::{self, status_of};
 use crate::wire::{self, Transfer};
-
-fn status_of(error: IoError) -> Status {
-    match error {
-        IoError::NoVolume => Status::INVALID_NAMESPACE,
-        IoError::OutOfRange => Status::LBA_OUT_OF_RANGE,
-        IoError::Full => Status::CAPACITY_EXCEEDED,
-        IoError::ReadOnly => Status::WRITE_FAULT,
-        IoError::Corrupt { .. } | IoError::Unreadable { .. } => Status::UNRECOVERED_READ_ERROR,
-        IoError::Mismatch => Status::COMPARE_FAILURE,
-        IoError::Stopped => Status::INTERNAL_ERROR,
-    }
-}
 
 /// The connection and the slot that a request belongs to.
 pub(super) fn owner(request: &Request) -> (usize, usize) {
@@ -190,6 +179,26 @@ impl Connection {
                 env.port.commit(request);
             }
             Action::Deallocate(volume, ranges) => self.deallocate(env, index, &volume, ranges),
+            Action::ReadWithin(span) => {
+                let (request, handle) =
+                    (self.request(env, index), vendor::handle(&self.slots[index].command));
+                env.port.read_within(request, handle, span.volume, span.bytes);
+            }
+            Action::Keep(span) => {
+                let mut request = self.request(env, index);
+                request.keep = true;
+                env.port.read(request, span.volume, span.bytes);
+            }
+            Action::List => {
+                let Command { cdw2, sgl, .. } = self.slots[index].command;
+                let (catalog, bytes) = (&env.shared.namespaces.catalog, sgl.length.get() as usize);
+                self.answer_with(
+                    env,
+                    index,
+                    catalog.listing(VolumeId(cdw2.get()), &self.caller.grant, bytes),
+                );
+            }
+            Action::Call(length) => self.call(env, index, length),
             Action::Flush => self.flush(env, index),
             Action::Nothing => self.answer(env, index, Status::SUCCESS, 0),
             Action::Control => self.run_control(env, index),
@@ -200,6 +209,16 @@ impl Connection {
         let mut request = self.request(env, index);
         request.durable = true;
         env.port.commit(request);
+    }
+
+    fn call(&mut self, env: &mut Env<'_, '_>, index: usize, length: usize) {
+        let mut request = self.request(env, index);
+        let slot = &mut self.slots[index];
+        request.payload.reserve_exact(slot.pages.len() * skink_drivers::PAGE_BYTES);
+        slot.pages.drain(..).for_each(|page| request.payload.extend_from_slice(&page[..]));
+        request.payload.truncate(length);
+        request.caller = Some(self.caller.clone());
+        env.port.call(request, vendor::call(&slot.command, length).expect("it was decoded"));
     }
 
     fn deallocate(&mut self, env: &mut Env<'_, '_>, index: usize, volume: &Span, count: usize) {
@@ -236,7 +255,7 @@ impl Connection {
         if self.closed {
             return self.members(index).for_each(|member| self.free(env, member));
         }
-        let status = request.result().err().map_or(Status::SUCCESS, status_of);
+        let (status, detail) = request.result().err().map_or((Status::SUCCESS, 0), status_of);
         if let Some(first) = self.slots[index].partner {
             let statuses = match status {
                 Status::COMPARE_FAILURE | Status::UNRECOVERED_READ_ERROR => {
@@ -250,7 +269,7 @@ impl Connection {
         }
         let slot = &self.slots[index];
         match slot.plan.as_ref().map(|plan| &plan.action) {
-            Ok(Action::Read(span)) if status == Status::SUCCESS => {
+            Ok(Action::Read(span) | Action::ReadWithin(span)) if status == Status::SUCCESS => {
                 let length = (span.bytes.end - span.bytes.start) as usize;
                 self.answer_read(env, index, length, request);
             }
@@ -261,8 +280,16 @@ impl Connection {
                     .all(|((found, part), given)| found[part.clone()] == given[part]);
                 self.answer(env, index, if same { status } else { Status::COMPARE_FAILURE }, 0);
             }
+            Ok(Action::Call(_)) if status == Status::SUCCESS && slot.command.opcode & 2 != 0 => {
+                self.answer_with(env, index, std::mem::take(&mut request.payload));
+            }
+            Ok(Action::Call(_)) => {
+                self.answer(env, index, status, request.version().unwrap_or_default().0)
+            }
             Ok(Action::Control) => self.finish_shutdown(env, index, status),
-            _ => self.answer(env, index, status, 0),
+            _ => {
+                self.answer(env, index, status, if slot.command.opcode < 0x80 { 0 } else { detail })
+            }
         }
     }
 

@@ -140,6 +140,8 @@ fn namespace(volume: &Volume) -> IdentifyNamespace {
         // Thin, with its own atomic sizes, an NGUID that is never reused, and preferred sizes.
         nsfeat: 0b1_1011,
         nmic: 1,
+        // A snapshot is write-protected.
+        nsattr: volume.origin.is_some().into(),
         // Deallocated blocks read as zeros, and Write Zeroes deallocates.
         dlfeat: 0b1001,
         nawun: atomic,
@@ -155,7 +157,7 @@ fn namespace(volume: &Volume) -> IdentifyNamespace {
         ..Default::default()
     };
     namespace.lbaf[0].lbads = shift as u8;
-    let name = [NAME_TAG, volume.name.as_str().as_bytes()].concat();
+    let name = [NAME_TAG, volume.full_name().as_bytes()].concat();
     namespace.vs[..name.len()].copy_from_slice(&name);
     namespace
 }

@@ -13,6 +13,7 @@ use super::admin::{Admin, Reply};
 use super::connection::Shared;
 use super::controller::ERROR_ENTRIES;
 use super::identify::FIRMWARE;
+use crate::vendor::opcode;
 
 const RETAIN_EVENT: u32 = 1 << 15;
 const CHANGED_NAMESPACES_MAX: usize = 1024;
@@ -92,6 +93,7 @@ fn health(store: &Store) -> Health {
 
 fn command_effects() -> Vec<u8> {
     use admin::*;
+    use opcode::{BEGIN, COMMIT, DISCARD, KEEP, LIST, READ, RELEASE, TAKE, WRITE};
     const SUPPORTED: u8 = 1;
     const CHANGES_BLOCKS: u8 = 2;
     let mut page = vec![0; 2048];
@@ -100,10 +102,12 @@ fn command_effects() -> Vec<u8> {
     {
         page[4 * usize::from(opcode)] = SUPPORTED;
     }
-    for opcode in [nvm::FLUSH, nvm::READ, nvm::COMPARE] {
+    for opcode in
+        [nvm::FLUSH, nvm::READ, nvm::COMPARE, LIST, KEEP, READ, opcode::ABORT, RELEASE, BEGIN, TAKE]
+    {
         page[1024 + 4 * usize::from(opcode)] = SUPPORTED;
     }
-    for opcode in [nvm::WRITE, nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT] {
+    for opcode in [nvm::WRITE, nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT, DISCARD, WRITE, COMMIT] {
         page[1024 + 4 * usize::from(opcode)] = SUPPORTED | CHANGES_BLOCKS;
     }
     page

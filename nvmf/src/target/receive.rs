@@ -282,7 +282,9 @@ impl Connection {
             return Err(Fatal::Sequence);
         }
         let plan = match self.role {
-            Role::Io(_) => decode::io(command, in_capsule, &env.shared.namespaces, &self.grant),
+            Role::Io(_) => {
+                decode::io(command, in_capsule, &env.shared.namespaces, &self.caller.grant)
+            }
             _ => decode::control(command, in_capsule),
         };
         let credit = plan.as_ref().ok().filter(|_| in_capsule > 0).map_or(0, Plan::cost);

@@ -6,7 +6,7 @@ use skink_drivers::sim::SimDevice;
 use skink_drivers::{Device, Operation};
 
 use crate::machine::{Machine, Media};
-use crate::world::Tally;
+use crate::tally::Tally;
 
 /// The blocks of each device of a link.
 fn random_array(rng: &mut Rng, blocks: u64, sides: usize) -> Array<u64> {

@@ -30,7 +30,8 @@ impl Media {
         let devices = blocks.map(|&blocks| media.attach(blocks, rng.u64(..)));
         let mut options = FormatOptions::random();
         (options.store, options.salt) = (uuid::Uuid::from_u128(rng.u128(..)), rng.u64(..));
-        options.segment_blocks = segment_blocks;
+        (options.secret, options.segment_blocks) =
+            (uuid::Uuid::from_u128(rng.u128(..)), segment_blocks);
         skink_dataplane::format(&devices, &options).unwrap();
         media
     }
@@ -123,7 +124,7 @@ impl Machine {
     pub fn create(&mut self, name: &str, size: u64, sync: bool) -> VolumeId {
         let (name, uuid) = (name.parse().unwrap(), uuid::Uuid::nil());
         self.change(Change::Create { name, uuid, size, block_size: Default::default(), sync });
-        self.volumes().last().unwrap().id
+        self.handle.store().catalog().volumes().last().unwrap().id
     }
 
     pub fn topology(&self) -> Topology<Member> {
@@ -148,8 +149,10 @@ impl Machine {
         self.wait(self.handle.status()).unwrap()
     }
 
+    /// And then the snapshots.
     pub fn volumes(&self) -> Vec<Volume> {
-        self.handle.store().catalog().volumes().to_vec()
+        let catalog = self.handle.store().catalog();
+        [catalog.volumes(), catalog.snapshots()].concat()
     }
 
     pub fn read(&mut self, volume: VolumeId, bytes: Range<u64>) -> Result<Vec<u8>, IoError> {

@@ -3,12 +3,15 @@
 //! `SKINK_SEEDS=17` replays one seed, and `SKINK_SEEDS=0..100000` runs a range.
 
 mod chores;
+mod history;
 mod machine;
 mod mirrors;
 mod model;
 mod scenarios;
 mod tail;
+mod tally;
 mod tenants;
+mod transactions;
 mod workload;
 mod world;
 
@@ -16,7 +19,8 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use skink_dataplane::Safeguard;
-use world::{Tally, World};
+use tally::Tally;
+use world::World;
 
 fn seeds(usual: u64) -> Range<u64> {
     let Ok(text) = std::env::var("SKINK_SEEDS") else { return 0..usual };
@@ -55,6 +59,19 @@ fn kills_and_power_cuts_lose_nothing_promised() {
             "recruits failed",
         ]);
         tally.assert_covers(&["scrubs", "crashes in tasks", "salvages"]);
+        tally.assert_covers(&["serializable commits", "snapshot commits", "conflicts", "merges"]);
+        tally.assert_covers(&[
+            "old versions read",
+            "transactions aborted by the store",
+            "outcomes asked",
+        ]);
+        tally.assert_covers(&[
+            "snapshots",
+            "clones",
+            "rollbacks",
+            "snapshots deleted",
+            "blocks appraised",
+        ]);
     }
 }
 
@@ -118,4 +135,14 @@ fn reusing_a_compacted_segment_before_a_checkpoint_is_caught() {
 #[test]
 fn leaving_mirrors_unequal_after_a_crash_is_caught() {
     assert!(caught(Safeguard::MendAfterCrash).contains("after recovery"));
+}
+
+#[test]
+fn committing_without_validation_is_caught() {
+    assert!(caught(Safeguard::ValidateBeforeCommit).contains("isolation is broken"));
+}
+
+#[test]
+fn dropping_the_versions_that_transactions_see_is_caught() {
+    assert!(caught(Safeguard::PinForTransactions).contains("isolation is broken"));
 }

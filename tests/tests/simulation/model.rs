@@ -45,6 +45,9 @@ impl Run {
     }
 }
 
+/// A version, and what it changed.
+pub type Commit = (u64, Vec<Run>);
+
 #[derive(Clone, Debug, Default)]
 pub struct Model(BTreeMap<VolumeId, Vec<Stamp>>);
 
@@ -64,6 +67,11 @@ impl Model {
             stamps.resize(stamps.len().max(run.sectors().end), 0);
             stamps[run.sectors()].copy_from_slice(&run.stamps);
         }
+    }
+
+    /// All of `from`, as the contents of `to`.
+    pub fn copy(&self, from: VolumeId, to: VolumeId) -> Run {
+        Run { volume: to, first: 0, stamps: self.0.get(&from).cloned().unwrap_or_default() }
     }
 
     /// Forgets what lies past `size`.

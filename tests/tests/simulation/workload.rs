@@ -4,7 +4,7 @@ use fastrand::Rng;
 use skink_dataplane::{IoError, Port, Request, Volume};
 
 use crate::machine::Machine;
-use crate::model::{Model, Run, SECTOR, Stamp, bytes_of, stamps_of};
+use crate::model::{Commit, Model, Run, SECTOR, Stamp, bytes_of, stamps_of};
 
 /// The pages that one request may need.
 pub const REQUEST_PAGES_MAX: usize = 2 * 82;
@@ -17,6 +17,7 @@ pub struct Op {
     /// What a commit expects to find, or what a read found.
     pub seen: Option<Run>,
     pub is_read: bool,
+    pub transactional: bool,
     pub durable: bool,
     /// The newest commit that had been acknowledged when it began.
     pub after: u64,
@@ -63,7 +64,7 @@ impl Workload {
     }
 
     /// Zeros, over a random range of up to `blocks`.
-    fn range(&mut self, volume: &Volume, blocks: usize) -> Run {
+    pub fn range(&mut self, volume: &Volume, blocks: usize) -> Run {
         let grain = if self.rng.u8(..4) == 0 { 1 } else { 8 };
         let size = (volume.size / SECTOR) as usize / grain;
         let length = self.rng.usize(1..=(blocks * 8 / grain).min(size));
@@ -72,7 +73,7 @@ impl Workload {
         Run { volume: volume.id, first: first * grain, stamps: vec![0; length * grain] }
     }
 
-    fn stamp(&mut self, mut run: Run) -> Run {
+    pub fn stamp(&mut self, mut run: Run) -> Run {
         run.stamps.fill_with(|| {
             self.last_stamp += 1;
             self.last_stamp
@@ -89,7 +90,7 @@ impl Workload {
         let volume = &volumes[self.rng.usize(..volumes.len())];
         let blocks = if self.rng.bool() { 1 } else { self.largest_blocks };
         let run = self.range(volume, blocks);
-        match self.rng.u8(..100) {
+        match if volume.origin.is_some() { 0 } else { self.rng.u8(..100) } {
             0..30 => return Op { seen: Some(run), is_read: true, durable: false, ..op },
             30..34 => op.edits.push(run),
             34 if self.rng.u8(..8) == 0 => op.edits.push(self.range(volume, 1000)),
@@ -100,7 +101,8 @@ impl Workload {
                 op.edits.push(self.stamp(run));
             }
             41..45 => {
-                let runs: Vec<Run> = volumes.iter().map(|volume| self.range(volume, 4)).collect();
+                let writable = volumes.iter().filter(|volume| volume.origin.is_none());
+                let runs: Vec<Run> = writable.map(|volume| self.range(volume, 4)).collect();
                 op.edits = runs
                     .into_iter()
                     .map(|run| if self.rng.u8(..4) == 0 { run } else { self.stamp(run) })
@@ -140,29 +142,42 @@ impl Workload {
         self.in_flight += 1;
     }
 
-    pub fn collect(&mut self, machine: &mut Machine) {
+    /// `claim` takes the answers to others' requests.
+    pub fn collect(&mut self, machine: &mut Machine, mut claim: impl FnMut(&Request) -> bool) {
         for core in &mut machine.cores {
             let mut port = core.port();
             while let Some(request) = port.completion() {
-                let before = self.ops.len();
-                let op = &mut self.ops[request.token as usize];
-                (op.result, op.before) = (Some(request.result()), before);
-                op.version = request.version().map(|version| version.0);
-                if request.result().is_ok() && op.is_read {
-                    let stamps = request.data().flat_map(|(page, part)| stamps_of(&page[part]));
-                    let (run, stamps) = (op.seen.as_mut().unwrap(), stamps.collect::<Vec<_>>());
-                    assert_eq!(stamps.len(), run.stamps.len());
-                    run.stamps = stamps;
-                } else if request.result().is_ok() {
-                    let version = op.version.unwrap_or(op.after);
-                    assert!(op.edits.is_empty() || version > op.after, "commits are out of order");
-                    self.promised.acknowledged = self.promised.acknowledged.max(version);
-                    if op.durable {
-                        self.promised.durable = self.promised.durable.max(version);
-                    }
+                if !claim(&request) {
+                    self.complete(request.token as usize, &request);
+                    self.in_flight -= 1;
                 }
-                self.in_flight -= 1;
                 port.recycle(request);
+            }
+        }
+    }
+
+    fn complete(&mut self, index: usize, request: &Request) {
+        self.finish(index, request.result(), request.version().map(|version| version.0));
+        if let Op { is_read: true, result: Some(Ok(())), seen: Some(run), .. } =
+            &mut self.ops[index]
+        {
+            let stamps: Vec<_> =
+                request.data().flat_map(|(page, part)| stamps_of(&page[part])).collect();
+            assert_eq!(stamps.len(), run.stamps.len());
+            run.stamps = stamps;
+        }
+    }
+
+    pub fn finish(&mut self, index: usize, result: Result<(), IoError>, version: Option<u64>) {
+        let before = self.ops.len();
+        let op = &mut self.ops[index];
+        (op.result, op.before, op.version) = (Some(result), before, version);
+        if result.is_ok() && !op.is_read {
+            let version = op.version.unwrap_or(op.after);
+            assert!(op.edits.is_empty() || version > op.after, "commits are out of order");
+            self.promised.acknowledged = self.promised.acknowledged.max(version);
+            if op.durable {
+                self.promised.durable = self.promised.durable.max(version);
             }
         }
     }
@@ -180,7 +195,7 @@ fn expect(port: &mut Port<'_>, request: &mut Request, run: &Run) {
 
 /// Takes `model` through the commits in the order of their versions. Each read, and each failed
 /// comparison, must fit one state from while it was in flight. Returns the commits in that order.
-pub fn verify(model: &mut Model, ops: &[Op]) -> Vec<(u64, Vec<Run>)> {
+pub fn verify(model: &mut Model, ops: &[Op]) -> Vec<Commit> {
     let mut commits: Vec<(usize, &Op)> =
         ops.iter().enumerate().filter(|(_, op)| op.version.is_some()).collect();
     commits.sort_by_key(|(_, op)| op.version);

@@ -1,0 +1,279 @@
+//! A connection to a store.
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+use skink_dataplane::{
+    Begun, Handle, IoError, Isolation, Listed, Op, TRANSFER_BYTES_MAX, TxHandle, VolumeId,
+};
+use skink_nvmf::host::Options;
+use zerocopy::FromBytes;
+
+use crate::error::Error;
+use crate::pending::{Line, Pending};
+use crate::transaction::Transaction;
+use crate::transport::{Kernel, Local, Tcp, Transport};
+
+/// How often [`Client::transact`] tries again after a conflict, and after any other abort.
+const CONFLICTS_MAX: u32 = 10_000;
+const ABORTS_MAX: u32 = 8;
+
+/// A volume or a snapshot, as it was when it was looked up. After a rollback, look it up again.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Volume {
+    /// Its identity within the store.
+    pub id: VolumeId,
+    /// `VOLUME` or `VOLUME@NAME`.
+    pub name: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Whether it is a snapshot.
+    pub read_only: bool,
+}
+
+/// How a transaction has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// All its writes are durable.
+    Committed,
+    /// It wrote nothing, and never will.
+    Aborted,
+}
+
+/// A connection to a store. Offsets and lengths are in bytes, at any alignment.
+///
+/// Clones share the connection, and threads that share one take turns. For threads that work at
+/// once, give each [`Self::another`].
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) line: Line,
+}
+
+/// The length of a range that one transfer can carry.
+pub(crate) fn transfer(bytes: &Range<u64>) -> Result<usize, Error> {
+    match bytes.end.checked_sub(bytes.start) {
+        None => Err(IoError::OutOfRange.into()),
+        Some(length) if length > TRANSFER_BYTES_MAX as u64 => Err(IoError::TooLarge.into()),
+        Some(length) => Ok(length as usize),
+    }
+}
+
+/// Reads any length, a transfer at a time.
+pub(crate) fn read_all(
+    bytes: Range<u64>,
+    mut read: impl FnMut(Range<u64>) -> Result<Vec<u8>, Error>,
+) -> Result<Vec<u8>, Error> {
+    let end = |start: u64| bytes.end.min(start.saturating_add(TRANSFER_BYTES_MAX as u64));
+    let mut data = read(bytes.start..end(bytes.start))?;
+    while let Some(start) = Some(bytes.start + data.len() as u64).filter(|&start| start < bytes.end)
+    {
+        data.append(&mut read(start..end(start))?);
+    }
+    Ok(data)
+}
+
+impl Client {
+    /// To a store that runs in this process.
+    pub fn local(store: Handle) -> Self {
+        Self::over(Local::new(store))
+    }
+
+    /// To an appliance, over NVMe/TCP. If the connection is lost, it connects again and repeats
+    /// what was in flight, for 30 s.
+    pub fn connect(options: Options) -> Result<Self, Error> {
+        Tcp::connect(options, Duration::from_secs(30)).map(Self::over)
+    }
+
+    /// To the appliance behind a `/dev/ngXnY`, and all its volumes. It needs `CAP_SYS_ADMIN`.
+    /// Writes pass by the page cache of the volumes' block devices.
+    pub fn kernel(device: &Path) -> Result<Self, Error> {
+        Kernel::open(device, Duration::from_secs(60)).map(Self::over)
+    }
+
+    /// Over any transport.
+    pub fn over(transport: impl Transport + 'static) -> Self {
+        Self { line: Line::new(Box::new(transport)) }
+    }
+
+    /// A further connection to the same store.
+    pub fn another(&self) -> Result<Self, Error> {
+        Ok(Self { line: Line::new(self.line.calls().transport.another()?) })
+    }
+
+    /// Sends what has been started and takes in answers, without waiting.
+    pub fn poll(&self) {
+        self.line.poll();
+    }
+
+    /// Like [`Self::poll`], but waits until an answer has come since the last call, if any is due.
+    pub fn wait(&self) {
+        self.line.wait();
+    }
+
+    pub(crate) fn run(&self, op: Op) -> Result<Vec<u8>, Error> {
+        self.line.start(op, |answer| answer).wait()
+    }
+
+    /// Every volume and snapshot that this host may reach.
+    pub fn volumes(&self) -> Result<Vec<Volume>, Error> {
+        let mut volumes = Vec::<Volume>::new();
+        loop {
+            let (before, after) =
+                (volumes.len(), volumes.last().map_or(VolumeId(0), |last| last.id));
+            let answer = self.run(Op::List { after })?;
+            let (listed, _) =
+                <[Listed]>::ref_from_prefix(&answer).map_err(|_| Error::bad_answer())?;
+            for entry in listed.iter().take_while(|entry| entry.id.get() > after.0) {
+                let name =
+                    skink_drivers::nvme::terminated(&entry.name).ok_or_else(Error::bad_answer)?;
+                let (id, size, read_only) =
+                    (VolumeId(entry.id.get()), entry.size.get(), entry.read_only != 0);
+                volumes.push(Volume { id, name: name.to_owned(), size, read_only });
+            }
+            if volumes.len() - before < Op::PART_BYTES / size_of::<Listed>()
+                || volumes.len() > 1 << 16
+            {
+                return Ok(volumes);
+            }
+        }
+    }
+
+    /// The volume `NAME`, or the snapshot `VOLUME@NAME`.
+    pub fn volume(&self, name: &str) -> Result<Volume, Error> {
+        let found = self.volumes()?.into_iter().find(|volume| volume.name == name);
+        found.ok_or_else(|| Error::NoVolume(name.to_owned()))
+    }
+
+    /// Reads outside any transaction. Each mebibyte is from one moment.
+    pub fn read(&self, volume: &Volume, bytes: Range<u64>) -> Result<Vec<u8>, Error> {
+        read_all(bytes, |bytes| self.start_read(volume, bytes).wait())
+    }
+
+    /// Starts a read of up to 1 MiB.
+    pub fn start_read(&self, volume: &Volume, bytes: Range<u64>) -> Pending<Vec<u8>> {
+        self.start_transfer(
+            &bytes.clone(),
+            Op::Read { volume: volume.id, bytes, within: None },
+            |data| data,
+        )
+    }
+
+    pub(crate) fn start_transfer<T: 'static>(
+        &self,
+        bytes: &Range<u64>,
+        op: Op,
+        finish: impl FnOnce(Vec<u8>) -> T + Send + 'static,
+    ) -> Pending<T> {
+        match transfer(bytes) {
+            Ok(1..) => self.line.start(op, |answer| answer.map(finish)),
+            result => Pending::settled(result.map(|_| finish(Vec::new()))),
+        }
+    }
+
+    /// Writes up to 1 MiB atomically, outside any transaction. [`Self::flush`] makes it durable.
+    pub fn write(&self, volume: &Volume, offset: u64, data: &[u8]) -> Result<(), Error> {
+        self.start_write(volume, offset, data).wait()
+    }
+
+    /// Starts a write.
+    pub fn start_write(&self, volume: &Volume, offset: u64, data: &[u8]) -> Pending<()> {
+        let bytes = offset..offset.wrapping_add(data.len() as u64);
+        self.start_transfer(
+            &bytes,
+            Op::Write { volume: volume.id, offset, data: data.to_vec() },
+            drop,
+        )
+    }
+
+    /// Zeroes a range atomically, and gives its whole blocks back to the store.
+    pub fn discard(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
+        bytes.end.checked_sub(bytes.start).ok_or(IoError::OutOfRange)?;
+        self.run(Op::Discard { volume: volume.id, bytes }).map(drop)
+    }
+
+    /// Makes every completed write durable.
+    pub fn flush(&self) -> Result<(), Error> {
+        self.start_flush().wait()
+    }
+
+    /// Starts a flush.
+    pub fn start_flush(&self) -> Pending<()> {
+        self.line.start(Op::Flush, |answer| answer.map(drop))
+    }
+
+    /// Brings up to 1 MiB into the store's RAM cache, as if it had just been written.
+    pub fn please_cache(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
+        self.start_transfer(&bytes.clone(), Op::Keep { volume: volume.id, bytes }, drop).wait()
+    }
+
+    /// Begins a transaction. It sees every commit that had completed, and none that comes later.
+    pub fn begin(&self, isolation: Isolation) -> Result<Transaction, Error> {
+        self.start_begin(isolation).wait()
+    }
+
+    /// Starts to begin one.
+    pub fn start_begin(&self, isolation: Isolation) -> Pending<Transaction> {
+        let client = self.clone();
+        self.line.start(Op::Begin { isolation }, move |answer| {
+            let begun = Begun::decode(&answer?).ok_or_else(Error::bad_answer)?;
+            Ok(Transaction::new(client, begun, isolation))
+        })
+    }
+
+    /// Runs `work` in a transaction and commits that, again and again while it loses conflicts or
+    /// the store aborts it. If `work` fails for another reason, nothing is written.
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        isolation: Isolation,
+        mut work: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (mut conflicts, mut aborts) = (0u32, 0);
+        loop {
+            let mut tx = self.begin(isolation)?;
+            let error = match (work(&mut tx), tx.lost.take()) {
+                (_, Some(lost)) => lost,
+                (Err(error), None) => return Err(error),
+                (Ok(value), None) => match tx.commit() {
+                    Ok(_) => return Ok(value),
+                    Err(error) => error,
+                },
+            };
+            *if error == Error::Conflict { &mut conflicts } else { &mut aborts } += 1;
+            if !error.is_retryable() || conflicts > CONFLICTS_MAX || aborts > ABORTS_MAX {
+                return Err(error.into());
+            }
+            // At random, so that those who have just met do not meet again.
+            std::thread::sleep(Duration::from_micros(fastrand::u64(..10 << conflicts.min(10))));
+        }
+    }
+
+    /// Goes on with a transaction that any thread, process or host has released.
+    pub fn take_over(&self, handle: TxHandle) -> Result<Transaction, Error> {
+        let mut intents = Vec::new();
+        loop {
+            let answer = self.run(Op::Take { handle, offset: intents.len() as u32 })?;
+            let (total, part) = answer
+                .split_first_chunk()
+                .filter(|(_, part)| !part.is_empty())
+                .ok_or_else(Error::bad_answer)?;
+            let total =
+                u64::from_le_bytes(*total).min(skink_dataplane::INTENTS_BYTES_MAX as u64) as usize;
+            intents.extend_from_slice(&part[..part.len().min(total.saturating_sub(intents.len()))]);
+            if intents.len() >= total {
+                return Transaction::resume(self.clone(), handle, &intents);
+            }
+        }
+    }
+
+    /// Says how a transaction has ended, even across a restart. One that is still open is aborted,
+    /// so the answer never changes.
+    pub fn resolve(&self, handle: TxHandle) -> Result<Outcome, Error> {
+        match self.run(Op::Abort { handle }) {
+            Ok(_) => Ok(Outcome::Aborted),
+            Err(Error::Store(IoError::Committed)) => Ok(Outcome::Committed),
+            Err(error) => Err(error),
+        }
+    }
+}

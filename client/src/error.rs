@@ -1,0 +1,53 @@
+//! What can go wrong.
+
+use skink_dataplane::{IoError, TxHandle};
+
+/// Why a call failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Another commit has changed what the transaction read or wrote. It wrote nothing.
+    #[error("{}", IoError::Conflict)]
+    Conflict,
+    /// The store has ended the transaction, or was restarted. It wrote nothing.
+    #[error("{}", IoError::Aborted)]
+    Aborted,
+    /// A nested transaction was dropped, which aborts the whole.
+    #[error("a nested transaction was aborted, and this one with it")]
+    Doomed,
+    /// The commit may or may not have happened. [`Client::resolve`](crate::Client::resolve) tells.
+    #[error("transaction {0} may or may not have committed; ask again when the store is back")]
+    InDoubt(TxHandle),
+    /// No volume or snapshot of this name is offered to this host.
+    #[error(
+        "there is no volume or snapshot {0} for this host; see `skink volume list` and `skink snapshot list`"
+    )]
+    NoVolume(String),
+    /// The store cannot be reached. A write may or may not have happened.
+    #[error("{0}")]
+    Connection(String),
+    /// Any other refusal by the store.
+    #[error(transparent)]
+    Store(IoError),
+}
+
+impl Error {
+    /// Whether running the transaction again may succeed.
+    pub fn is_retryable(&self) -> bool {
+        matches!(self, Self::Conflict | Self::Aborted)
+    }
+
+    pub(crate) fn bad_answer() -> Self {
+        Self::Connection("the target's answer is malformed; is it a Skink?".to_owned())
+    }
+}
+
+impl From<IoError> for Error {
+    fn from(error: IoError) -> Self {
+        match error {
+            IoError::Conflict => Self::Conflict,
+            IoError::Aborted => Self::Aborted,
+            _ => Self::Store(error),
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Block I/O and ACID transactions on a Skink store: in this process, over NVMe/TCP, or through a
+//! namespace that Linux has connected.
+//!
+//! ```no_run
+//! use skink_client::{Client, Isolation, Options};
+//!
+//! let client = Client::connect(Options::new("127.0.0.1:4420".parse().unwrap()))?;
+//! let volume = client.volume("default")?;
+//! client.transact(Isolation::Serializable, |tx| {
+//!     let count = tx.read_marked(&volume, 0..1)?[0];
+//!     tx.write_marked(&volume, 0, &[count.wrapping_add(1)])
+//! })?;
+//! # Ok::<(), skink_client::Error>(())
+//! ```
+//!
+//! Calls block. Those named `start_…` do not: they return a [`Pending`], so that one thread can keep
+//! many in flight. `examples/` shows both.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod error;
+mod footprint;
+mod pending;
+mod transaction;
+pub mod transport;
+
+pub use client::{Client, Outcome, Volume};
+pub use error::Error;
+pub use pending::Pending;
+pub use skink_dataplane::{
+    IoError, Isolation, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX, TxHandle, Version, VolumeId,
+};
+pub use skink_nvmf::host::Options;
+pub use transaction::{Nested, Transaction};

@@ -1,0 +1,279 @@
+//! A transaction, in the hands of its owner.
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut, Range};
+
+use skink_dataplane::{
+    Begun, Intent, IntentKind, Intents, IoError, Isolation, Op, TX_BLOCKS_MAX, TX_DISCARDS_MAX,
+    TxHandle, Version, VolumeId,
+};
+
+use crate::client::{Client, Volume, read_all, transfer};
+use crate::error::Error;
+use crate::footprint::Footprint;
+use crate::pending::Pending;
+
+/// Reads as of one moment, and writes that take effect together or not at all, on any volumes.
+/// It reads its own writes, which stay in this process until it commits. Dropping it aborts it.
+///
+/// Conflicts are by whole 4 KiB blocks, unless [`Self::mark_accessed`] narrows them.
+pub struct Transaction {
+    client: Client,
+    begun: Begun,
+    isolation: Isolation,
+    volumes: BTreeMap<VolumeId, Footprint>,
+    /// Whether the store has yet to be told of its end.
+    open: bool,
+    doomed: bool,
+    /// Why a blocking read failed, if another try may do better.
+    pub(crate) lost: Option<Error>,
+}
+
+impl Transaction {
+    pub(crate) fn new(client: Client, begun: Begun, isolation: Isolation) -> Self {
+        Self {
+            client,
+            begun,
+            isolation,
+            volumes: BTreeMap::new(),
+            open: true,
+            doomed: false,
+            lost: None,
+        }
+    }
+
+    pub(crate) fn resume(client: Client, handle: TxHandle, intents: &[u8]) -> Result<Self, Error> {
+        let Intents { isolation, version, list, mut data } = Intents::decode(intents)?;
+        let mut tx = Self::new(client, Begun { handle, version }, isolation);
+        for Intent { kind, volume, bytes } in list {
+            tx.volumes.entry(volume).or_default().import(kind, bytes, &mut data);
+        }
+        Ok(tx)
+    }
+
+    /// Its name, for [`Client::resolve`]. Whoever has it can end the transaction.
+    pub fn handle(&self) -> TxHandle {
+        self.begun.handle
+    }
+
+    /// The last commit that it sees.
+    pub fn version(&self) -> Version {
+        self.begun.version
+    }
+
+    fn footprint(&mut self, volume: &Volume, bytes: &Range<u64>) -> Result<&mut Footprint, Error> {
+        match () {
+            () if self.doomed => Err(Error::Doomed),
+            () if bytes.start > bytes.end || bytes.end > volume.size => {
+                Err(IoError::OutOfRange.into())
+            }
+            () => Ok(self.volumes.entry(volume.id).or_default()),
+        }
+    }
+
+    /// Reads any length.
+    pub fn read(&mut self, volume: &Volume, bytes: Range<u64>) -> Result<Vec<u8>, Error> {
+        let data = read_all(bytes, |bytes| self.start_read(volume, bytes).wait());
+        data.inspect_err(|error| {
+            self.lost = self.lost.take().or(error.is_retryable().then(|| error.clone()))
+        })
+    }
+
+    /// Starts a read of up to 1 MiB. Wait for it before the commit.
+    pub fn start_read(&mut self, volume: &Volume, bytes: Range<u64>) -> Pending<Vec<u8>> {
+        let (own, seen) = match transfer(&bytes).and_then(|_| self.footprint(volume, &bytes)) {
+            Ok(footprint) => (footprint.overlay(&bytes), footprint.read(bytes.clone())),
+            Err(error) => return Pending::settled(Err(error)),
+        };
+        let op = Op::Read { volume: volume.id, bytes: bytes.clone(), within: Some(self.handle()) };
+        self.client.start_transfer(&bytes, op, move |mut data| {
+            seen.inspect(|seen| _ = seen.set(data.clone()));
+            own.iter().for_each(|(at, own)| data[*at..][..own.len()].copy_from_slice(own));
+            data
+        })
+    }
+
+    /// Fails, and leaves the transaction as it was, if these writes would pass its limit.
+    fn make_room(
+        &mut self,
+        volume: &Volume,
+        bytes: &Range<u64>,
+        writes: &[Range<u64>],
+    ) -> Result<&mut Footprint, Error> {
+        let before: usize = self.volumes.values().map(|it| it.blocks_with(0..0)).sum();
+        let footprint = self.footprint(volume, bytes)?;
+        let added =
+            |bytes: &Range<u64>| footprint.blocks_with(bytes.clone()) - footprint.blocks_with(0..0);
+        match () {
+            () if volume.read_only => Err(IoError::WriteProtected.into()),
+            () if before + writes.iter().map(added).sum::<usize>() > TX_BLOCKS_MAX => {
+                Err(IoError::TooLarge.into())
+            }
+            () => Ok(footprint),
+        }
+    }
+
+    /// Writes, within the limit of [`TX_BLOCKS_MAX`] blocks in all.
+    pub fn write(&mut self, volume: &Volume, offset: u64, data: &[u8]) -> Result<(), Error> {
+        let bytes = offset..offset.saturating_add(data.len() as u64);
+        self.make_room(volume, &bytes, std::slice::from_ref(&bytes))
+            .map(|it| it.write(offset, data))
+    }
+
+    /// Zeroes a range of any length, and gives its whole blocks back to the store.
+    pub fn discard(&mut self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
+        self.footprint(volume, &bytes)?;
+        if self.volumes.values().map(Footprint::discards).sum::<usize>() >= TX_DISCARDS_MAX {
+            return Err(IoError::TooLarge.into());
+        }
+        self.make_room(volume, &bytes, &Footprint::ends_of(bytes.clone()))
+            .map(|it| it.discard(bytes))
+    }
+
+    /// Says that, of the blocks that `bytes` lies in, this is a part that matters. Such a block then
+    /// conflicts only in the 16-byte fragments that are marked, read singly or changed, and commits
+    /// to its other fragments are merged with this one. Mark all that the transaction relies on.
+    pub fn mark_accessed(&mut self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
+        self.footprint(volume, &bytes).map(|footprint| footprint.mark(bytes))
+    }
+
+    /// Reads, and marks exactly those bytes.
+    pub fn read_marked(&mut self, volume: &Volume, bytes: Range<u64>) -> Result<Vec<u8>, Error> {
+        self.mark_accessed(volume, bytes.clone())?;
+        self.read(volume, bytes)
+    }
+
+    /// Writes, and marks exactly those bytes.
+    pub fn write_marked(&mut self, volume: &Volume, offset: u64, data: &[u8]) -> Result<(), Error> {
+        self.write(volume, offset, data)?;
+        self.mark_accessed(volume, offset..offset + data.len() as u64)
+    }
+
+    /// Begins a transaction within this one. Nesting is flat: its commit does nothing, and dropping
+    /// it aborts the whole.
+    pub fn nested(&mut self) -> Nested<'_> {
+        Nested { outer: self, committed: false }
+    }
+
+    /// Runs `work` in a nested transaction, and commits that if it succeeds.
+    pub fn nest<T, E>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
+        let mut nested = self.nested();
+        work(&mut nested).inspect(|_| nested.commit())
+    }
+
+    /// The intents that `list` gives for each volume.
+    fn encode(
+        &self,
+        list: impl Fn(&Footprint, &mut Vec<u8>) -> Vec<(IntentKind, Range<u64>)>,
+    ) -> (Vec<u8>, bool) {
+        let (mut all, mut data) = (Vec::new(), Vec::new());
+        for (&volume, footprint) in &self.volumes {
+            all.extend(list(footprint, &mut data).into_iter().map(|(kind, bytes)| Intent {
+                kind,
+                volume,
+                bytes,
+            }));
+        }
+        let writes =
+            all.iter().any(|it| matches!(it.kind, IntentKind::Write | IntentKind::Discard));
+        (
+            Intents { isolation: self.isolation, version: self.version(), list: all, data: &data }
+                .encode(),
+            writes,
+        )
+    }
+
+    /// Makes its writes durable, in one round trip, unless it has lost a conflict. One that wrote
+    /// nothing always commits. Returns the commit's version, unless there was no commit to the log
+    /// or its first answer was lost.
+    pub fn commit(self) -> Result<Option<Version>, Error> {
+        self.start_commit().wait()
+    }
+
+    /// Starts to commit.
+    pub fn start_commit(mut self) -> Pending<Option<Version>> {
+        if self.doomed {
+            return Pending::settled(Err(Error::Doomed));
+        }
+        let (intents, writes) =
+            self.encode(|footprint, data| footprint.compile(self.isolation, data));
+        let (handle, line) = (self.handle(), self.client.line.clone());
+        self.open = false;
+        if !writes {
+            line.tell(Op::Commit { handle, intents: Intents::default().encode() });
+            return Pending::settled(Ok(None));
+        }
+        self.client.line.start(Op::Commit { handle, intents }, move |answer| match answer {
+            Ok(answer) => Ok(answer
+                .first_chunk()
+                .map(|it| Version(u64::from_le_bytes(*it)))
+                .filter(|it| it.0 > 0)),
+            Err(
+                Error::Connection(_) | Error::Store(IoError::OutcomeUnknown | IoError::Stopped),
+            ) => Err(Error::InDoubt(handle)),
+            Err(error @ Error::Store(_)) => {
+                // The intents may have been refused with the transaction still open.
+                line.tell(Op::Abort { handle });
+                Err(error)
+            }
+            Err(error) => Err(error),
+        })
+    }
+
+    /// Ends it, with nothing written. Dropping it does the same.
+    pub fn abort(self) {}
+
+    /// Leaves it, with all that it has read and written, for [`Client::take_over`].
+    pub fn release(mut self) -> Result<TxHandle, Error> {
+        if self.doomed {
+            return Err(Error::Doomed);
+        }
+        self.client.run(Op::Release {
+            handle: self.handle(),
+            intents: self.encode(Footprint::export).0,
+        })?;
+        self.open = false;
+        Ok(self.handle())
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if self.open {
+            self.client.line.tell(Op::Abort { handle: self.handle() });
+        }
+    }
+}
+
+/// A transaction within another. See [`Transaction::nested`].
+pub struct Nested<'a> {
+    outer: &'a mut Transaction,
+    committed: bool,
+}
+
+impl Nested<'_> {
+    /// Leaves its writes to the outer transaction.
+    pub fn commit(mut self) {
+        self.committed = true;
+    }
+}
+
+impl Deref for Nested<'_> {
+    type Target = Transaction;
+
+    fn deref(&self) -> &Transaction {
+        self.outer
+    }
+}
+
+impl DerefMut for Nested<'_> {
+    fn deref_mut(&mut self) -> &mut Transaction {
+        self.outer
+    }
+}
+
+impl Drop for Nested<'_> {
+    fn drop(&mut self) {
+        self.outer.doomed |= !self.committed;
+    }
+}

@@ -1,0 +1,140 @@
+//! An appliance that Linux has connected to.
+
+use std::path::Path;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use skink_dataplane::Op;
+use skink_drivers::Errno;
+use skink_drivers::passthrough::Passthrough;
+use skink_nvmf::vendor;
+
+use super::{Answer, Transport, answer_of, is_repeatable};
+use crate::error::Error;
+
+/// Each command blocks its thread, so this is the depth.
+const WORKERS_MAX: usize = 32;
+/// The status type of Linux's own errors on the way to the target.
+const PATH_ERROR: u16 = 3;
+
+type Jobs = Arc<Mutex<Receiver<(u64, Op)>>>;
+
+/// An appliance that Linux has connected to.
+pub struct Kernel {
+    device: Arc<Passthrough>,
+    patience: Duration,
+    jobs: Option<Sender<(u64, Op)>>,
+    waiting: Jobs,
+    answers: (Sender<(u64, Answer)>, Receiver<(u64, Answer)>),
+    workers: Vec<JoinHandle<()>>,
+    in_flight: usize,
+}
+
+/// `Err` if the connection was lost on the way.
+fn attempt(device: &Passthrough, op: &Op) -> Result<Answer, String> {
+    let mut answer = Ok(Vec::new());
+    for part in vendor::parts(op) {
+        let mut data =
+            if part.read_bytes > 0 { vec![0; part.read_bytes] } else { part.data.to_vec() };
+        let (status, result) = match device.run(&part.command, &mut data) {
+            Ok((status, _)) if status.code() >> 8 == PATH_ERROR => return Err(status.to_string()),
+            Ok(answered) => answered,
+            Err(error) => match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
+                Errno::EINTR | Errno::EAGAIN | Errno::EIO => return Err(error.to_string()),
+                _ => {
+                    return Ok(Err(Error::Connection(format!(
+                        "Linux refused the command: {error}"
+                    ))));
+                }
+            },
+        };
+        answer = answer_of(op, status, result, &data[..part.read_bytes]);
+        if answer.is_err() {
+            break;
+        }
+    }
+    Ok(answer)
+}
+
+/// Linux reconnects by itself, but never repeats such a command.
+fn run(device: &Passthrough, op: &Op, patience: Duration) -> Answer {
+    let started = Instant::now();
+    loop {
+        match attempt(device, op) {
+            Ok(answer) => return answer,
+            Err(_) if is_repeatable(op) && started.elapsed() < patience => {
+                std::thread::sleep(Duration::from_millis(100))
+            }
+            Err(why) => {
+                return Err(Error::Connection(format!("Linux has lost the connection: {why}")));
+            }
+        }
+    }
+}
+
+impl Kernel {
+    /// Opens a `/dev/ngXnY`. When the connection is lost, it waits for `patience` for another.
+    pub fn open(path: &Path, patience: Duration) -> Result<Self, Error> {
+        let failed = |error| {
+            Error::Connection(format!("{}: {error}; give a /dev/ngXnY, as root", path.display()))
+        };
+        Ok(Self::on(Arc::new(Passthrough::open(path).map_err(failed)?), patience))
+    }
+
+    fn on(device: Arc<Passthrough>, patience: Duration) -> Self {
+        let (jobs, waiting) = mpsc::channel();
+        let waiting = Arc::new(Mutex::new(waiting));
+        Self {
+            device,
+            patience,
+            jobs: Some(jobs),
+            waiting,
+            answers: mpsc::channel(),
+            workers: Vec::new(),
+            in_flight: 0,
+        }
+    }
+}
+
+impl Transport for Kernel {
+    fn submit(&mut self, token: u64, op: Op) {
+        self.in_flight += 1;
+        if self.workers.len() < self.in_flight.min(WORKERS_MAX) {
+            let (device, patience) = (self.device.clone(), self.patience);
+            let (waiting, answers) = (self.waiting.clone(), self.answers.0.clone());
+            let next = move || waiting.lock().unwrap_or_else(PoisonError::into_inner).recv().ok();
+            let work = move || {
+                std::iter::from_fn(next).for_each(|(token, op)| {
+                    drop(answers.send((token, run(&device, &op, patience))))
+                })
+            };
+            self.workers.extend(std::thread::Builder::new().spawn(work));
+        }
+        match &self.jobs {
+            Some(jobs) if !self.workers.is_empty() => drop(jobs.send((token, op))),
+            _ => drop(self.answers.0.send((token, run(&self.device, &op, self.patience)))),
+        }
+    }
+
+    fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) {
+        let (before, arriving) = (answers.len(), &self.answers.1);
+        answers.extend(
+            block.then(|| arriving.recv_timeout(Duration::from_millis(100)).ok()).flatten(),
+        );
+        answers.extend(arriving.try_iter());
+        self.in_flight -= answers.len() - before;
+    }
+
+    fn another(&self) -> Result<Box<dyn Transport>, Error> {
+        Ok(Box::new(Self::on(self.device.clone(), self.patience)))
+    }
+}
+
+impl Drop for Kernel {
+    fn drop(&mut self) {
+        self.jobs = None;
+        self.workers.drain(..).for_each(|worker| drop(worker.join()));
+    }
+}

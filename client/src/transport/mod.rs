@@ -1,0 +1,43 @@
+//! The ways to a store.
+
+mod kernel;
+mod local;
+mod tcp;
+
+pub use kernel::Kernel;
+pub use local::Local;
+pub use skink_dataplane::Op;
+use skink_drivers::nvme::Status;
+pub use tcp::Tcp;
+
+use crate::error::Error;
+
+/// What an [`Op`] answers with.
+pub type Answer = Result<Vec<u8>, Error>;
+
+/// Carries ops to a store. Each gets exactly one answer, in any order.
+pub trait Transport: Send {
+    /// Takes an op. It need not be sent before the next poll.
+    fn submit(&mut self, token: u64, op: Op);
+    /// Appends the answers that have come. With `block`, it may first sleep for a moment.
+    fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>);
+    /// A further connection to the same store.
+    fn another(&self) -> Result<Box<dyn Transport>, Error>;
+}
+
+/// Whether an op may be sent again when it is not known whether it arrived.
+fn is_repeatable(op: &Op) -> bool {
+    !matches!(op, Op::Take { .. } | Op::Release { .. })
+}
+
+/// What a command of `op` has answered.
+fn answer_of(op: &Op, status: Status, result: u64, data: &[u8]) -> Answer {
+    match (status.ok(), op) {
+        (Ok(()), Op::Commit { .. }) => Ok(result.to_le_bytes().to_vec()),
+        (Ok(()), _) => Ok(data.to_vec()),
+        (Err(_), _) => Err(skink_nvmf::vendor::error_of(status, result).map_or_else(
+            || Error::Connection(format!("the target answered {status}")),
+            Error::from,
+        )),
+    }
+}

@@ -1,0 +1,351 @@
+//! The volumes, their snapshots and the hosts that may reach them. Every checkpoint stores it whole.
+
+mod lineage;
+mod names;
+mod snapshots;
+mod volume;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub(crate) use lineage::{Base, Lineage};
+pub use names::{Nqn, SnapshotName, VolumeName};
+use serde::{Deserialize, Serialize};
+use snapshots::Retired;
+use uuid::Uuid;
+pub use volume::{BlockSize, Origin, Share, Tuning, Volume};
+
+use crate::error::IoError;
+use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Version, VolumeId};
+
+/// Why the catalog was not changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum CatalogError {
+    #[error("volume {0} already exists; choose another name")]
+    Exists(VolumeName),
+    #[error("there is no volume {0}; see `skink volume list`")]
+    NoVolume(VolumeName),
+    #[error("host {0} is not on the list; see `skink host list`")]
+    NoHost(Nqn),
+    #[error("the store has its limit of {0} {1}; remove one first")]
+    TooMany(usize, &'static str),
+    #[error(
+        "the list of volumes, snapshots and hosts is as long as a store of this size allows; remove some"
+    )]
+    TooLarge,
+    #[error("a volume's size must be between 1 byte and 4 PiB")]
+    BadSize,
+    #[error("shrinking volume {0} erases the data past its new end; give --force to do so")]
+    WouldShrink(VolumeName),
+    #[error("snapshot {0} already exists; choose another name")]
+    SnapshotExists(SnapshotName),
+    #[error("there is no snapshot {0}; see `skink snapshot list`")]
+    NoSnapshot(SnapshotName),
+    #[error("a deleted volume {0} still has snapshots; delete those, or choose another name")]
+    Orphans(VolumeName),
+    #[error("volume {0} has snapshots or clones, so it cannot shrink; delete those first")]
+    Pinned(VolumeName),
+    #[error(transparent)]
+    Store(#[from] crate::IoError),
+}
+
+/// What one host may reach.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    /// In rising order; `None` means every volume, present and future.
+    pub volumes: Option<Vec<VolumeId>>,
+}
+
+impl Grant {
+    /// Whether the grant includes `volume`. A snapshot goes with its volume.
+    #[inline]
+    pub fn covers(&self, volume: &Volume) -> bool {
+        let id = || volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
+        self.volumes.as_ref().is_none_or(|volumes| volumes.binary_search(&id()).is_ok())
+    }
+}
+
+/// One change to the catalog.
+#[derive(Clone, Debug)]
+#[allow(missing_docs, reason = "the fields are those of `Volume` and `Grant`")]
+pub enum Change {
+    /// Makes an empty volume. Its size is rounded up to whole 4 KiB blocks.
+    Create { name: VolumeName, uuid: Uuid, size: u64, block_size: BlockSize, sync: bool },
+    /// Changes a volume's size. `shrink` allows a smaller one.
+    Resize { name: VolumeName, size: u64, shrink: bool },
+    /// Changes the settings that are given.
+    Set { name: VolumeName, tuning: Tuning },
+    /// Removes a volume, and frees what its snapshots and clones do not need.
+    Delete { name: VolumeName },
+    /// Takes snapshots, all at one instant. `time` is in seconds since 1970.
+    Snapshot { snapshots: Vec<(SnapshotName, Uuid)>, time: u64, export: bool },
+    /// Gives a snapshot a read-only namespace, or takes it away.
+    Export { snapshot: SnapshotName, export: bool },
+    /// Removes a snapshot, and frees what nothing else needs.
+    DeleteSnapshot { snapshot: SnapshotName },
+    /// Makes a volume that starts with a snapshot's contents.
+    Clone { snapshot: SnapshotName, name: VolumeName, uuid: Uuid },
+    /// Gives a volume the size and contents of one of its snapshots. All its snapshots stay.
+    Rollback { snapshot: SnapshotName },
+    /// Lets a host reach `volumes`, or all if there are none. Replaces its earlier grant.
+    Allow { host: Nqn, volumes: Vec<VolumeName> },
+    /// Takes a host off the list.
+    Deny { host: Nqn },
+}
+
+/// What a change leaves for the shards to do.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Effect {
+    /// Blocks that nothing can reach any more.
+    pub cut_off: Vec<Extent>,
+    /// Volumes that may have versions that nothing can see any more.
+    pub unpinned: Vec<VolumeId>,
+    /// Whether open transactions could see the blocks go.
+    pub shrinks: bool,
+}
+
+/// The volumes, and the hosts that may reach them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Catalog {
+    /// In order of identity.
+    volumes: Vec<Volume>,
+    #[serde(default)]
+    snapshots: Vec<Volume>,
+    #[serde(default)]
+    retired: Vec<Retired>,
+    hosts: BTreeMap<Nqn, Grant>,
+    last_id: VolumeId,
+    last_nsid: NamespaceId,
+}
+
+impl Catalog {
+    /// The most volumes and exported snapshots in a store, and the highest namespace ID.
+    pub const VOLUMES_MAX: usize = 4096;
+    /// The most hosts on the list.
+    pub const HOSTS_MAX: usize = 1024;
+
+    /// Every volume, oldest first.
+    pub fn volumes(&self) -> &[Volume] {
+        &self.volumes
+    }
+
+    /// The hosts that may connect.
+    pub fn hosts(&self) -> &BTreeMap<Nqn, Grant> {
+        &self.hosts
+    }
+
+    /// The volume or snapshot with this identity.
+    #[inline]
+    pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
+        [&self.volumes, &self.snapshots].into_iter().find_map(|volumes| {
+            volumes.binary_search_by_key(&id, |volume| volume.id).ok().map(|at| &volumes[at])
+        })
+    }
+
+    /// The volumes and snapshots that have namespaces.
+    pub fn exported(&self) -> impl Iterator<Item = &Volume> {
+        self.volumes.iter().chain(&self.snapshots).filter(|volume| volume.nsid.0 != 0)
+    }
+
+    /// The volume with this name.
+    pub fn named(&self, name: &VolumeName) -> Result<&Volume, CatalogError> {
+        self.position(name).map(|at| &self.volumes[at])
+    }
+
+    fn position(&self, name: &VolumeName) -> Result<usize, CatalogError> {
+        let found = self.volumes.iter().position(|volume| volume.name == *name);
+        found.ok_or_else(|| CatalogError::NoVolume(name.clone()))
+    }
+
+    fn unused(&self, name: VolumeName) -> Result<VolumeName, CatalogError> {
+        match () {
+            () if self.position(&name).is_ok() => Err(CatalogError::Exists(name)),
+            () if self.snapshots.iter().flat_map(|it| &it.origin).any(|it| it.name == name) => {
+                Err(CatalogError::Orphans(name))
+            }
+            () => Ok(name),
+        }
+    }
+
+    /// The volume that holds all of `extent`.
+    #[inline]
+    pub(crate) fn check(&self, extent: Extent) -> Result<&Volume, IoError> {
+        let volume = self.volume(extent.volume).ok_or(IoError::NoVolume)?;
+        if extent.end <= volume.end() { Ok(volume) } else { Err(IoError::OutOfRange) }
+    }
+
+    fn next_id(&mut self) -> Result<VolumeId, CatalogError> {
+        let next = self.last_id.0.checked_add(1);
+        self.last_id =
+            VolumeId(next.ok_or(CatalogError::TooMany(u32::MAX as usize, "identities"))?);
+        Ok(self.last_id)
+    }
+
+    /// Goes round, so that a host that missed a deletion does not find another volume in its place.
+    fn next_nsid(&mut self) -> Result<NamespaceId, CatalogError> {
+        let mut taken = vec![false; Self::VOLUMES_MAX + 1];
+        self.exported()
+            .for_each(|volume| _ = taken.get_mut(volume.nsid.0 as usize).map(|it| *it = true));
+        let mut round = (0..Self::VOLUMES_MAX)
+            .map(|step| (self.last_nsid.0 as usize + step) % Self::VOLUMES_MAX + 1);
+        let free = round.find(|&nsid| !taken[nsid]);
+        let full = CatalogError::TooMany(Self::VOLUMES_MAX, "volumes and exported snapshots");
+        self.last_nsid = NamespaceId(free.ok_or(full)? as u32);
+        Ok(self.last_nsid)
+    }
+
+    /// Whether it has, or once had, this volume.
+    pub(crate) fn has_known(&self, id: VolumeId) -> bool {
+        id <= self.last_id
+    }
+
+    /// Adds a volume of which only the blocks before `end` are known, if there is room.
+    pub(crate) fn add_nameless(
+        &mut self,
+        store: Uuid,
+        id: VolumeId,
+        end: Lba,
+    ) -> Option<VolumeName> {
+        let name: VolumeName = format!("salvaged-{id}").parse().expect("well formed");
+        let uuid = Uuid::from_u128(store.as_u128() ^ u128::from(id.0));
+        let (size, block_size) = (end.0 * BLOCK_BYTES, BlockSize::default());
+        self.last_id = VolumeId(id.0 - 1);
+        self.apply(
+            Change::Create { name: name.clone(), uuid, size, block_size, sync: false },
+            Version(0),
+        )
+        .ok()?;
+        Some(name)
+    }
+
+    /// Makes the change; `now` is the latest commit. After an error the catalog is of no use.
+    pub(crate) fn apply(&mut self, change: Change, now: Version) -> Result<Effect, CatalogError> {
+        match change {
+            Change::Create { name, uuid, size, block_size, sync } => {
+                let (name, size, nsid) =
+                    (self.unused(name)?, whole_blocks(size)?, self.next_nsid()?);
+                let volume = Volume::new(self.next_id()?, name, uuid, size, block_size);
+                self.volumes.push(Volume { nsid, sync, ..volume });
+            }
+            Change::Resize { name, size, shrink } => {
+                return self.resize(name, whole_blocks(size)?, shrink);
+            }
+            Change::Snapshot { snapshots, time, export } => {
+                for (name, uuid) in snapshots {
+                    self.snapshot(name.clone(), uuid, time, now)?;
+                    self.export(&name, export)?;
+                }
+            }
+            Change::Export { snapshot, export } => self.export(&snapshot, export)?,
+            Change::DeleteSnapshot { snapshot } => return self.delete_snapshot(&snapshot),
+            Change::Clone { snapshot, name, uuid } => self.clone_snapshot(&snapshot, name, uuid)?,
+            Change::Rollback { snapshot } => return self.roll_back(&snapshot),
+            Change::Set { name, tuning } => {
+                let at = self.position(&name)?;
+                if let Some(rename) = tuning.name.filter(|rename| *rename != name) {
+                    self.volumes[at].name = self.unused(rename.clone())?;
+                    self.origins(&name).for_each(|origin| origin.name = rename.clone());
+                }
+                let volume = &mut self.volumes[at];
+                volume.sync = tuning.sync.unwrap_or(volume.sync);
+                volume.share = tuning.share.unwrap_or(volume.share);
+                volume.max_iops = tuning.max_iops.unwrap_or(volume.max_iops);
+                volume.max_bandwidth = tuning.max_bandwidth.unwrap_or(volume.max_bandwidth);
+                // What was overdrawn under an old limit is not owed under a new one.
+                volume.meter = Arc::default();
+            }
+            Change::Delete { name } => {
+                let volume = self.volumes.remove(self.position(&name)?);
+                for granted in self.hosts.values_mut().filter_map(|grant| grant.volumes.as_mut()) {
+                    granted.retain(|&id| id != volume.id);
+                }
+                return Ok(self.retire(&volume));
+            }
+            Change::Allow { host, volumes } => {
+                if self.hosts.len() >= Self::HOSTS_MAX && !self.hosts.contains_key(&host) {
+                    return Err(CatalogError::TooMany(Self::HOSTS_MAX, "hosts"));
+                }
+                let ids = volumes.iter().map(|name| self.named(name).map(|volume| volume.id));
+                let mut ids = ids.collect::<Result<Vec<_>, _>>()?;
+                ids.sort_unstable();
+                ids.dedup();
+                self.hosts.insert(host, Grant { volumes: (!ids.is_empty()).then_some(ids) });
+            }
+            Change::Deny { host } => {
+                self.hosts.remove(&host).ok_or(CatalogError::NoHost(host))?;
+            }
+        }
+        Ok(Effect::default())
+    }
+
+    fn resize(
+        &mut self,
+        name: VolumeName,
+        size: u64,
+        shrink: bool,
+    ) -> Result<Effect, CatalogError> {
+        let at = self.position(&name)?;
+        let (id, shrinks) = (self.volumes[at].id, size < self.volumes[at].size);
+        if shrinks && self.has_children(id) {
+            return Err(CatalogError::Pinned(name));
+        }
+        if shrinks && !shrink {
+            return Err(CatalogError::WouldShrink(name));
+        }
+        let volume = &mut self.volumes[at];
+        volume.size = size;
+        let end = volume.end();
+        volume.base.iter_mut().for_each(|base| base.end = base.end.min(end));
+        let cut_off = vec![Extent { volume: id, start: end, end: Lba::END }];
+        Ok(if shrinks {
+            Effect { cut_off, unpinned: self.ancestry(id), shrinks }
+        } else {
+            Effect::default()
+        })
+    }
+}
+
+fn whole_blocks(size: u64) -> Result<u64, CatalogError> {
+    let valid = (1..=Lba::END.0 * BLOCK_BYTES).contains(&size);
+    valid.then(|| size.next_multiple_of(BLOCK_BYTES)).ok_or(CatalogError::BadSize)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Catalog {
+        fn change(&mut self, change: Change) -> Result<Effect, CatalogError> {
+            self.apply(change, Version(0))
+        }
+    }
+
+    fn create(name: &str, size: u64) -> Change {
+        let name = name.parse().unwrap();
+        Change::Create { name, uuid: Uuid::nil(), size, block_size: BlockSize::Page, sync: false }
+    }
+
+    #[test]
+    fn a_deleted_volume_passes_on_neither_its_namespace_nor_its_grants() {
+        let mut catalog = Catalog::default();
+        let (name, host): (VolumeName, Nqn) = ("a".parse().unwrap(), "nqn.x".parse().unwrap());
+        catalog.change(create("a", 1)).unwrap();
+        catalog.change(Change::Allow { host: host.clone(), volumes: vec![name.clone()] }).unwrap();
+        catalog.change(Change::Delete { name: name.clone() }).unwrap();
+        catalog.change(create("a", 4097)).unwrap();
+        let volume = catalog.named(&name).unwrap();
+        assert_eq!((volume.nsid, volume.size), (NamespaceId(2), 8192));
+        assert!(!catalog.hosts()[&host].covers(volume));
+    }
+
+    #[test]
+    fn bad_names_and_sizes_are_refused() {
+        for name in ["", "-a", "..", "a@b", "a/b", "a b", "a\n", "\u{1b}[0m", &"x".repeat(65)] {
+            assert!(name.parse::<VolumeName>().is_err(), "{name:?}");
+        }
+        for size in [0, (4 << 50) + 1, u64::MAX] {
+            assert_eq!(Catalog::default().change(create("a", size)), Err(CatalogError::BadSize));
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What a client can ask of a store, however it reaches it.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::catalog::{Catalog, Grant};
+use crate::numbers::VolumeId;
+use crate::tx::{Isolation, TxHandle};
+
+/// One call. Its answer is bytes: none, unless said here. More kinds may come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the variants document the fields")]
+pub enum Op {
+    /// The volumes and snapshots with higher identities, as [`Listed`] entries in rising order.
+    List { after: VolumeId },
+    /// Up to 1 MiB at any alignment: the newest, or as a transaction sees it less its own writes.
+    Read { volume: VolumeId, bytes: Range<u64>, within: Option<TxHandle> },
+    /// Brings up to 1 MiB into the RAM cache.
+    Keep { volume: VolumeId, bytes: Range<u64> },
+    /// Up to 1 MiB at any alignment, atomically.
+    Write {
+        volume: VolumeId,
+        offset: u64,
+        #[serde(with = "crate::bytes")]
+        data: Vec<u8>,
+    },
+    /// Zeroes any range atomically, and gives its whole blocks back.
+    Discard { volume: VolumeId, bytes: Range<u64> },
+    /// Makes every completed write durable.
+    Flush,
+    /// See [`TxCall::Begin`](crate::TxCall::Begin).
+    Begin { isolation: Isolation },
+    /// Answers with the commit's version in 8 bytes: 0 if it wrote nothing, or had committed before.
+    Commit {
+        handle: TxHandle,
+        #[serde(with = "crate::bytes")]
+        intents: Vec<u8>,
+    },
+    /// Leaves the transaction for another owner.
+    Release {
+        handle: TxHandle,
+        #[serde(with = "crate::bytes")]
+        intents: Vec<u8>,
+    },
+    /// See [`TxCall::Take`](crate::TxCall::Take). The answer has [`Op::PART_BYTES`] at most.
+    Take { handle: TxHandle, offset: u32 },
+    /// See [`TxCall::Abort`](crate::TxCall::Abort).
+    Abort { handle: TxHandle },
+}
+
+impl Op {
+    /// The most that a listing, or a part of a transaction's intents, carries.
+    pub const PART_BYTES: usize = 128 << 10;
+}
+
+/// A volume or snapshot in the answer to [`Op::List`]. An identity of 0 ends the list.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Listed {
+    /// Its identity.
+    pub id: U32,
+    /// Its namespace, or 0.
+    pub nsid: U32,
+    /// Its size in bytes.
+    pub size: U64,
+    /// The unit in which hosts address it.
+    pub block_size: U32,
+    /// 1 for a snapshot.
+    pub read_only: U32,
+    /// `VOLUME` or `VOLUME@NAME`, and zeros.
+    pub name: [u8; 136],
+}
+
+const _: () = assert!(size_of::<Listed>() == 160);
+
+impl Catalog {
+    /// The answer to [`Op::List`], in up to `bytes`.
+    pub fn listing(&self, after: VolumeId, grant: &Grant, bytes: usize) -> Vec<u8> {
+        let all = self.volumes().iter().chain(self.snapshots());
+        let mut later: Vec<_> =
+            all.filter(|volume| volume.id > after && grant.covers(volume)).collect();
+        later.sort_by_key(|volume| volume.id);
+        let entry = |volume: &&crate::Volume| Listed {
+            id: volume.id.0.into(),
+            nsid: volume.nsid.0.into(),
+            size: volume.size.into(),
+            block_size: u32::from(volume.block_size).into(),
+            read_only: u32::from(volume.origin.is_some()).into(),
+            name: skink_drivers::nvme::padded(&volume.full_name(), 0),
+        };
+        later
+            .iter()
+            .take(bytes / size_of::<Listed>())
+            .map(entry)
+            .collect::<Vec<_>>()
+            .as_bytes()
+            .to_vec()
+    }
+}

@@ -1,0 +1,94 @@
+//! A shard's long jobs that no order waits behind. They run in turn, a slice at a time.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::blocks::Blocks;
+use crate::context::Context;
+use crate::mail::{Seeker, ToLog};
+use crate::numbers::{Extent, Key, Place, Version, VolumeId};
+
+pub(super) enum Chore {
+    /// Drops blocks that the catalog has cut off.
+    Trim(Extent),
+    /// Drops the unseen versions of one volume, from this block on.
+    Prune(Key),
+    Adopted,
+    Expire,
+    Search(Seeker, Key, Range<Place>),
+    /// Counts the blocks that only one snapshot or clone can see.
+    Appraise(Key, BTreeMap<VolumeId, u64>),
+}
+
+/// Returns what is left to clear.
+pub(super) fn clear_slice(
+    cx: &mut Context,
+    blocks: &mut Blocks,
+    mut extent: Extent,
+    version: Option<Version>,
+) -> Option<Extent> {
+    let (stripes, most, mut steps) = (cx.store.stripes(), cx.store.settings.slice_entries, 0);
+    blocks.change(cx, |map, report| {
+        while steps < most {
+            extent.start = map.clear_stripe(stripes, extent, version, &mut |change| {
+                steps += 1;
+                report(change);
+            })?;
+            steps += 16;
+        }
+        Some(extent)
+    })
+}
+
+fn after(key: Key) -> Key {
+    Key { lba: key.lba + 1, ..key }
+}
+
+impl Chore {
+    /// Returns what is left of it.
+    pub fn slice(self, cx: &mut Context, blocks: &mut Blocks) -> Option<Self> {
+        let entries = cx.store.settings.slice_entries;
+        let answer = match self {
+            Self::Trim(extent) => return clear_slice(cx, blocks, extent, None).map(Self::Trim),
+            Self::Prune(mut from) => {
+                return blocks.change(cx, |map, mut report| {
+                    for _ in 0..entries {
+                        let key =
+                            map.next_in_history(from).filter(|key| key.volume == from.volume)?;
+                        map.prune(key, &mut report);
+                        from = after(key);
+                    }
+                    Some(Self::Prune(from))
+                });
+            }
+            Self::Adopted => ToLog::Adopted,
+            Self::Expire if blocks.map.has_expired() => return Some(Self::Expire),
+            Self::Expire => ToLog::Expired,
+            Self::Search(seeker, from, places) => {
+                let next = blocks.map.slice(entries, from, |held| {
+                    if places.contains(&held.slot.place) {
+                        cx.mail.tell_log(ToLog::Found(seeker, held));
+                    }
+                });
+                match next {
+                    Some(next) => return Some(Self::Search(seeker, next, places)),
+                    None => ToLog::Searched(seeker),
+                }
+            }
+            Self::Appraise(from, mut counts) => {
+                let next = |&key: &Key| blocks.map.next_in_history(after(key));
+                let mut keys = std::iter::successors(blocks.map.next_in_history(from), next);
+                for key in keys.by_ref().take(entries) {
+                    blocks.map.appraise(key, |viewer| *counts.entry(viewer).or_default() += 1);
+                }
+                match keys.next() {
+                    Some(next) => return Some(Self::Appraise(next, counts)),
+                    None => ToLog::Appraised(counts),
+                }
+            }
+        };
+        blocks.publish_sizes(cx);
+        cx.mail.tell_log(answer);
+        None
+    }
+}

@@ -1,0 +1,241 @@
+//! Which older versions a shard keeps: those that a snapshot, a clone or a transaction can see.
+//!
+//! A version lasts from the end of the one before it in the side table. That may be earlier than
+//! the truth, but only by a span in which nobody looks. Once nobody can see a version, nobody ever
+//! will, so dropping one needs no entry in the journal: recovery drops it again.
+
+use std::ops::Range;
+
+use super::map::{Map, Report};
+use crate::format::journal::Delta;
+use crate::numbers::{Extent, Held, Key, Lba, Slot, Version, VolumeId};
+use crate::store::Stripes;
+
+/// The first and the last of the versions that open transactions read at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Pins {
+    pub oldest: Version,
+    pub newest: Version,
+}
+
+/// Who can see one version.
+#[derive(Default)]
+struct Viewers {
+    /// Volumes and snapshots, and the first of them.
+    count: usize,
+    first: VolumeId,
+    transaction: bool,
+}
+
+impl Map {
+    /// Whether anyone might want an older version.
+    #[inline]
+    pub(super) fn is_watched(&self) -> bool {
+        self.pins.is_some() || self.lineage.has_bases
+    }
+
+    /// Stops counting at `enough`.
+    fn viewers(&self, key: Key, versions: Range<Version>, enough: usize) -> Viewers {
+        let (mut found, mut pending, mut next) =
+            (Viewers::default(), Vec::new(), Some((key, versions)));
+        while let Some((key, versions)) = next.take().or_else(|| pending.pop()) {
+            let is_open = |pins: Pins| pins.oldest < versions.end;
+            match (self.lineage.is_active(key.volume), versions.end) {
+                (true, Version::NEWEST) => {
+                    (found.count, found.first) = (found.count + 1, key.volume)
+                }
+                (active, _) => found.transaction |= active && self.pins.is_some_and(is_open),
+            }
+            for child in self.lineage.above(key, versions.clone()) {
+                if found.count >= enough {
+                    return found;
+                }
+                // A block that has a base is absent only at first.
+                match (self.older_from(child, Version(0)).next(), self.get(child)) {
+                    (Some((until, Slot::ABSENT)), _) => pending.push((child, Version(0)..until)),
+                    (None, None)
+                        if self.lineage.is_active(child.volume) && found.count + 1 >= enough =>
+                    {
+                        return Viewers { count: enough, first: child.volume, ..found };
+                    }
+                    (None, None) => pending.push((child, Version(0)..Version::NEWEST)),
+                    _ => {}
+                }
+            }
+        }
+        found
+    }
+
+    fn last_replaced(&self, key: Key) -> Option<(Version, Slot)> {
+        self.older_from(key, Version(0)).next_back()
+    }
+
+    /// Keeps what the commit `until` has replaced, if anyone can see it. Returns whether it did.
+    pub(super) fn keep(
+        &mut self,
+        key: Key,
+        old: Option<Slot>,
+        until: Version,
+        report: &mut impl FnMut(Report),
+    ) -> bool {
+        let since = self.last_replaced(key).map_or(Version(0), |(since, _)| since);
+        let open = self.pins.filter(|pins| pins.oldest < until);
+        let viewers = if self.lineage.has_bases {
+            self.viewers(key, since..until, 1)
+        } else {
+            Viewers::default()
+        };
+        if since >= until || viewers.count == 0 && open.is_none_or(|pins| pins.newest < since) {
+            if old.is_none() {
+                self.prune_below(key, report);
+            }
+            return false;
+        }
+        let held = Held { key, until, slot: old.unwrap_or(Slot::ABSENT) };
+        self.restore(held);
+        self.transient.extend(open.map(|_| (until, key)));
+        if viewers.count > 0 {
+            report(Report::Delta(Delta::Set(held)));
+        }
+        true
+    }
+
+    /// Like `keep`, for a block that is now absent.
+    pub(super) fn keep_discarded(
+        &mut self,
+        key: Key,
+        old: Slot,
+        until: Version,
+        report: &mut impl FnMut(Report),
+    ) -> bool {
+        let kept = self.keep(key, Some(old), until, report);
+        // Otherwise writing and discarding ever new blocks would grow the table without bound.
+        if let Some((marker, Slot::ABSENT)) = self.last_replaced(key) {
+            self.older.remove(&(key, marker));
+            self.markers -= 1;
+        }
+        kept
+    }
+
+    /// Discards the first stripe of `extent` that has data here or in a base, with markers. Returns
+    /// where to go on; `None` if there is nothing more before the base's end.
+    pub(super) fn hide_stripe(
+        &mut self,
+        stripes: Stripes,
+        extent: Extent,
+        version: Version,
+        report: &mut impl FnMut(Report),
+    ) -> Option<Lba> {
+        let candidate = |map: &Self, lba: Lba| {
+            let own = Key { lba, volume: extent.volume };
+            let chain = std::iter::successors(Some(own), |&key| Some(map.lineage.below(key)?.0));
+            let next = chain.flat_map(|key| {
+                let firsts = [map.newest_from(key).next(), map.all_older_from(key).next()];
+                firsts.into_iter().flatten().filter(move |it| it.key.volume == key.volume)
+            });
+            let key = Key { lba: next.map(|held| held.key.lba).min()?, ..own };
+            (key.lba < extent.end && map.lineage.below(key).is_some()).then_some(key)
+        };
+        let mut key = candidate(self, extent.start)?;
+        let end = stripes.end(key.lba);
+        loop {
+            if self.locate(key, Version::NEWEST).is_some() {
+                self.put(key, Slot::ZEROS, version, report);
+            }
+            match candidate(self, key.lba + 1).filter(|next| next.lba < end) {
+                Some(next) => key = next,
+                None => return Some(key.lba + 1),
+            }
+        }
+    }
+
+    /// Calls `visit` with each version of `key` that is not an active volume's newest, and its span.
+    fn spans(&self, key: Key, mut visit: impl FnMut(Range<Version>, Slot)) {
+        let retired = self.get(key).filter(|_| !self.lineage.is_active(key.volume));
+        let mut since = Version(0);
+        for (until, slot) in
+            self.older_from(key, since).chain(retired.map(|slot| (Version::NEWEST, slot)))
+        {
+            visit(std::mem::replace(&mut since, until)..until, slot);
+        }
+    }
+
+    /// Drops the versions of `key` that nobody can see.
+    pub fn prune(&mut self, key: Key, report: &mut impl FnMut(Report)) {
+        let mut unseen = Vec::new();
+        self.spans(key, |span, slot| {
+            let (until, viewers) = (span.end, self.viewers(key, span, 1));
+            unseen.extend((viewers.count == 0 && !viewers.transaction).then_some((until, slot)));
+        });
+        for (until, slot) in unseen {
+            if until == Version::NEWEST {
+                let index = self.volumes.get_mut(&key.volume).expect("it has this block");
+                index.remove(key.lba, key.lba + 1, |_, _| {});
+                report(Report::Removed { key, was_data: slot.data().is_some() });
+            } else {
+                self.older.remove(&(key, until));
+            }
+            self.count_markers(Some(slot), None);
+            slot.data().into_iter().for_each(|place| report(Report::Dead(place)));
+        }
+    }
+
+    fn prune_below(&mut self, mut key: Key, report: &mut impl FnMut(Report)) {
+        while let Some((below, _)) = self.lineage.below(key) {
+            self.prune(below, report);
+            key = below;
+        }
+    }
+
+    /// Whether versions wait to be dropped that only transactions that have ended could see.
+    #[inline]
+    pub fn has_expired(&self) -> bool {
+        self.transient
+            .front()
+            .is_some_and(|&(until, _)| self.pins.is_none_or(|pins| until <= pins.oldest))
+    }
+
+    pub fn transient_versions(&self) -> usize {
+        self.transient.len()
+    }
+
+    pub fn expire(&mut self, most: usize, report: &mut impl FnMut(Report)) {
+        for _ in 0..most {
+            let Some((until, key)) =
+                self.has_expired().then(|| self.transient.pop_front()).flatten()
+            else {
+                return;
+            };
+            if self.lineage.has_bases {
+                self.prune(key, report);
+                self.prune_below(key, report);
+            } else if let Some(slot) = self.older.remove(&(key, until)) {
+                self.count_markers(Some(slot), None);
+                slot.data().into_iter().for_each(|place| report(Report::Dead(place)));
+            }
+        }
+    }
+
+    /// The first block at or after `from` that has an older version, or lies in a retired volume.
+    pub fn next_in_history(&self, from: Key) -> Option<Key> {
+        let retired =
+            &self.lineage.retired[self.lineage.retired.partition_point(|&id| id < from.volume)..];
+        let first_of = |&volume: &VolumeId| {
+            let first = self.newest_from(from.max(Key { volume, lba: Lba(0) })).next();
+            first.filter(|held| held.key.volume == volume)
+        };
+        let firsts = [self.all_older_from(from).next(), retired.iter().find_map(first_of)];
+        firsts.into_iter().flatten().map(|held| held.key).min()
+    }
+
+    /// Calls `credit` with the one volume or snapshot that can see a version of `key`, for each
+    /// version that only one can.
+    pub fn appraise(&self, key: Key, mut credit: impl FnMut(VolumeId)) {
+        self.spans(key, |span, slot| {
+            let viewers = self.viewers(key, span, 2);
+            if slot.data().is_some() && viewers.count == 1 {
+                credit(viewers.first);
+            }
+        });
+    }
+}

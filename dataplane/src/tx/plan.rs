@@ -1,0 +1,100 @@
+//! Turns a transaction's intents into a commit.
+
+use skink_drivers::{Crc, PAGE_BYTES};
+
+use super::conflicts::Fragments;
+use super::intents::{IntentKind, Intents};
+use super::{Caller, TX_BLOCKS_MAX, TX_DISCARDS_MAX};
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::error::IoError;
+use crate::numbers::{BLOCK_BYTES, Extent, Key, Lba, Serial, Version, VolumeId};
+use crate::request::{Edit, Request, parts};
+
+/// What makes a commit a transaction's.
+pub(crate) struct Plan {
+    pub serial: Serial,
+    pub began: Version,
+    pub guards: Vec<Fragments>,
+    /// The volume that it is charged to.
+    pub volume: VolumeId,
+    pub bytes: u64,
+    /// Its own, and those of the blocks that it merges onto.
+    pub pages: usize,
+}
+
+/// Fails unless the caller may reach every volume that the intents name.
+pub(super) fn check_reach(
+    intents: &Intents<'_>,
+    catalog: &Catalog,
+    caller: &Caller,
+) -> Result<(), IoError> {
+    let may_reach = |id| catalog.volume(id).is_some_and(|volume| caller.grant.covers(volume));
+    let mut volumes = intents.list.chunk_by(|a, b| a.volume == b.volume).map(|run| run[0].volume);
+    // What is gone hides nothing from a caller that may reach all, and fails the commit later.
+    (caller.grant.volumes.is_none() || volumes.all(may_reach))
+        .then_some(())
+        .ok_or(IoError::NoVolume)
+}
+
+impl Plan {
+    /// `None` if it writes nothing.
+    pub(super) fn of(
+        intents: &Intents<'_>,
+        serial: Serial,
+        began: Version,
+    ) -> Result<Option<Self>, IoError> {
+        let (mut guards, mut first) = (Vec::with_capacity(intents.list.len()), None);
+        let (mut blocks, mut discards, mut last) = (0, 0, None);
+        for intent in &intents.list {
+            match intent.kind {
+                IntentKind::Guard => {}
+                IntentKind::Discard => discards += 1,
+                IntentKind::Write => {
+                    let keys =
+                        parts(intent.bytes.clone()).map(|(lba, _)| Some((intent.volume, lba)));
+                    blocks += keys.filter(|&key| std::mem::replace(&mut last, key) != key).count();
+                }
+                _ => return Err(IoError::Malformed),
+            }
+            first = first.or(Some(intent.volume).filter(|_| intent.kind != IntentKind::Guard));
+            guards.push(Fragments::covering(intent.volume, intent.bytes.clone()));
+        }
+        if blocks > TX_BLOCKS_MAX || discards > TX_DISCARDS_MAX {
+            return Err(IoError::TooLarge);
+        }
+        Fragments::normalise(&mut guards);
+        let bytes = intents.data.len() as u64;
+        Ok(first.map(|volume| Self { serial, began, guards, volume, bytes, pages: 2 * blocks }))
+    }
+}
+
+/// Fills in the request's edits from the intents in its payload, which have been checked.
+pub(super) fn build_edits(cx: &mut Context, request: &mut Request) {
+    let Intents { list, mut data, .. } = Intents::decode(&request.payload).expect("it was checked");
+    for intent in list.into_iter().filter(|intent| intent.kind != IntentKind::Guard) {
+        let (volume, bytes) = (intent.volume, intent.bytes);
+        if intent.kind == IntentKind::Discard {
+            let (start, end) = (Lba(bytes.start / BLOCK_BYTES), Lba(bytes.end / BLOCK_BYTES));
+            request.edits.push(Edit::Clear(Extent { volume, start, end }));
+            continue;
+        }
+        for (lba, part) in parts(bytes) {
+            let (key, piece) =
+                (Key { volume, lba }, data.split_off(..part.len()).expect("it was checked"));
+            let same_block = |edit: &mut Edit| edit.base() == Some(key);
+            let (mut page, earlier) = match request.edits.pop_if(same_block) {
+                Some(Edit::Patch { page, part, mut earlier, .. }) => {
+                    earlier.get_or_insert_default().push(part);
+                    (page, earlier)
+                }
+                _ => (cx.pages.take(), None),
+            };
+            page.bytes_mut()[part.clone()].copy_from_slice(piece);
+            request.edits.push(match part.len() {
+                PAGE_BYTES => Edit::Put { key, crc: Crc::of(&page[..]), page },
+                _ => Edit::Patch { key, page, part, earlier },
+            });
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Skink's own commands, which `docs/protocol.md` specifies.
+
+use std::ops::Range;
+
+use skink_dataplane::{Begun, Ending, IoError, Isolation, Op, TxCall, TxHandle, VolumeId};
+use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status, nvm};
+
+/// The opcodes. Their two low bits say which way the data goes.
+#[allow(missing_docs, reason = "each is the `Op` of that name")]
+pub mod opcode {
+    pub const DISCARD: u8 = 0x80;
+    pub const WRITE: u8 = 0x81;
+    pub const LIST: u8 = 0x82;
+    pub const KEEP: u8 = 0x84;
+    pub const COMMIT: u8 = 0x85;
+    pub const READ: u8 = 0x86;
+    pub const ABORT: u8 = 0x88;
+    pub const RELEASE: u8 = 0x89;
+    pub const BEGIN: u8 = 0x8a;
+    pub const TAKE: u8 = 0x8e;
+}
+
+const STATUSES: [(IoError, Status); 16] = [
+    (IoError::NoVolume, Status::INVALID_NAMESPACE),
+    (IoError::OutOfRange, Status::LBA_OUT_OF_RANGE),
+    (IoError::Full, Status::CAPACITY_EXCEEDED),
+    (IoError::ReadOnly, Status::WRITE_FAULT),
+    (IoError::Mismatch, Status::COMPARE_FAILURE),
+    (IoError::Stopped, Status::INTERNAL_ERROR),
+    (IoError::WriteProtected, Status::WRITE_PROTECTED),
+    (IoError::Conflict, Status::TX_CONFLICT),
+    (IoError::Aborted, Status::TX_ABORTED),
+    (IoError::Committed, Status::TX_COMMITTED),
+    (IoError::OutcomeUnknown, Status::TX_OUTCOME_UNKNOWN),
+    (IoError::BadHandle, Status::TX_BAD_HANDLE),
+    (IoError::OtherHands, Status::TX_OTHER_HANDS),
+    (IoError::TooMany, Status::TX_TOO_MANY),
+    (IoError::TooLarge, Status::TX_TOO_LARGE),
+    (IoError::Malformed, Status::TX_MALFORMED),
+];
+
+/// The status of a command that failed so, and the result that goes with it.
+pub(crate) fn status_of(error: IoError) -> (Status, u64) {
+    match error {
+        IoError::Corrupt { offset } | IoError::Unreadable { offset } => {
+            (Status::UNRECOVERED_READ_ERROR, offset)
+        }
+        _ => (
+            STATUSES.iter().find(|(it, _)| *it == error).map_or(Status::INTERNAL_ERROR, |it| it.1),
+            0,
+        ),
+    }
+}
+
+/// What the store meant by a status and its result, if it was the store's.
+pub fn error_of(status: Status, result: u64) -> Option<IoError> {
+    let unreadable = status.code() == Status::UNRECOVERED_READ_ERROR.code();
+    let listed = STATUSES.iter().find(|(_, it)| it.code() == status.code()).map(|it| it.0);
+    listed.or(unreadable.then_some(IoError::Unreadable { offset: result }))
+}
+
+pub(crate) fn handle(command: &Command) -> TxHandle {
+    let dwords = [command.cdw15, command.cdw14, command.cdw13, command.cdw12];
+    TxHandle(dwords.iter().fold(0, |handle, dword| handle << 32 | u128::from(dword.get())))
+}
+
+/// The length of a Discard or a Keep.
+pub(crate) fn length(command: &Command) -> u64 {
+    (handle(command).0 >> 64) as u64
+}
+
+/// The call that a command with `length` bytes of data makes; `None` if it is malformed.
+pub(crate) fn call(command: &Command, length: usize) -> Option<TxCall> {
+    let (handle, offset, total) = (handle(command), command.cdw10.get(), command.cdw11.get());
+    Some(match (command.opcode, length) {
+        (opcode::BEGIN, Begun::BYTES..=Op::PART_BYTES) => {
+            TxCall::Begin(*[Isolation::Serializable, Isolation::Snapshot].get(offset as usize)?)
+        }
+        (opcode::COMMIT, 1..) => TxCall::Send { handle, ending: Ending::Commit, offset, total },
+        (opcode::RELEASE, 1..) => TxCall::Send { handle, ending: Ending::Release, offset, total },
+        (opcode::TAKE, 8..=Op::PART_BYTES) => {
+            TxCall::Take { handle, offset, length: length as u32 - 8 }
+        }
+        (opcode::ABORT, 0) => TxCall::Abort(handle),
+        _ => return None,
+    })
+}
+
+/// One command of an [`Op`].
+pub struct Part<'a> {
+    /// The command, for any namespace.
+    pub command: Command,
+    /// What it sends.
+    pub data: &'a [u8],
+    /// How much it reads.
+    pub read_bytes: usize,
+}
+
+fn part(
+    opcode: u8,
+    volume: VolumeId,
+    offset: u64,
+    handle: u128,
+    data: &[u8],
+    read_bytes: usize,
+) -> Part<'_> {
+    let [cdw12, cdw13, cdw14, cdw15] =
+        [0, 32, 64, 96].map(|shift| ((handle >> shift) as u32).into());
+    let plain = Command::new(opcode, ALL_NAMESPACES, [offset as u32, (offset >> 32) as u32, 0]);
+    Part {
+        command: Command { cdw2: volume.0.into(), cdw12, cdw13, cdw14, cdw15, ..plain },
+        data,
+        read_bytes,
+    }
+}
+
+/// The commands that carry `op`, to be sent in order on one queue. The last one's answer is the
+/// op's: its data, or for a commit its result.
+pub fn parts(op: &Op) -> Vec<Part<'_>> {
+    let none = VolumeId(0);
+    let length = |bytes: &Range<u64>| bytes.end.saturating_sub(bytes.start);
+    let ranged = |opcode, volume, bytes: &Range<u64>| {
+        part(opcode, volume, bytes.start, u128::from(length(bytes)) << 64, &[], 0)
+    };
+    vec![match *op {
+        Op::Commit { handle, ref intents } | Op::Release { handle, ref intents } => {
+            let opcode = if let Op::Commit { .. } = op { opcode::COMMIT } else { opcode::RELEASE };
+            let pieces = intents.chunks(Op::PART_BYTES).zip((0..).step_by(Op::PART_BYTES));
+            let total = (intents.len() as u64) << 32;
+            return pieces
+                .map(|(data, offset)| part(opcode, none, total | offset, handle.0, data, 0))
+                .collect();
+        }
+        Op::List { after } => part(opcode::LIST, after, 0, 0, &[], Op::PART_BYTES),
+        Op::Read { volume, ref bytes, within } => part(
+            opcode::READ,
+            volume,
+            bytes.start,
+            within.map_or(0, |it| it.0),
+            &[],
+            length(bytes) as usize,
+        ),
+        Op::Keep { volume, ref bytes } => ranged(opcode::KEEP, volume, bytes),
+        Op::Discard { volume, ref bytes } => ranged(opcode::DISCARD, volume, bytes),
+        Op::Write { volume, offset, ref data } => part(opcode::WRITE, volume, offset, 0, data, 0),
+        Op::Begin { isolation } => {
+            part(opcode::BEGIN, none, isolation as u64, 0, &[], Begun::BYTES)
+        }
+        Op::Take { handle, offset } => {
+            part(opcode::TAKE, none, offset.into(), handle.0, &[], Op::PART_BYTES)
+        }
+        Op::Abort { handle } => part(opcode::ABORT, none, 0, handle.0, &[], 0),
+        Op::Flush => part(nvm::FLUSH, none, 0, 0, &[], 0),
+        // No target takes this.
+        _ => part(0xfc, none, 0, 0, &[], 0),
+    }]
+}
