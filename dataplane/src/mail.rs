@@ -49,11 +49,7 @@ pub(crate) struct Read {
 #[derive(Clone, Copy)]
 pub(crate) enum Reader {
     /// With `keep`, the blocks should stay in RAM.
-    Port {
-        core: u16,
-        slot: u32,
-        keep: bool,
-    },
+    Port { core: u16, slot: u32, keep: bool },
     /// For a watch on this volume, though the block may be in one of its bases.
     Log(VolumeId),
 }

@@ -23,10 +23,12 @@ const PAYLOAD_BYTES: usize = size_of::<Block>() - SEAL_BYTES - size_of::<RawHead
 /// What a block with no neighbours takes.
 pub(crate) const SPARSE_ENTRY_BYTES: u64 = (size_of::<RawRun>() + size_of::<RawSlot>()) as u64;
 
-/// A run's kind. Slots follow for newest versions; a version and one slot for an older one.
+/// A run's kind. Slots follow for newest versions; a version and one slot for an older one;
+/// a version alone for those that are forgotten.
 const NEWEST: u8 = 0;
 const CLEARED: u8 = 1;
 const OLDER: u8 = 2;
+const FORGOTTEN: u8 = 3;
 
 /// The two segments that hold the same pages.
 pub(crate) type Pair = [SegmentId; 2];
@@ -134,6 +136,12 @@ impl Payload {
         self.push(RawRun { volume, lba, kind, blocks: blocks.into() }.as_bytes());
     }
 
+    pub fn forget(&mut self, key: Key, until: Version) {
+        self.push_run(key, FORGOTTEN, 1);
+        self.push(&until.0.to_le_bytes());
+        self.open_run = None;
+    }
+
     pub fn set(&mut self, Held { key, until, slot }: Held) {
         let raw = RawSlot { place: U40::new(slot.place.0), crc: slot.crc.0.into() };
         if until != Version::NEWEST {
@@ -195,6 +203,8 @@ pub(crate) struct PageView<'a> {
 pub(crate) enum Delta {
     Set(Held),
     Clear(Extent),
+    /// Drops the older versions of a block that lasted until this commit, or longer.
+    Forget(Key, Version),
 }
 
 impl<'a> PageView<'a> {
@@ -228,9 +238,13 @@ impl<'a> PageView<'a> {
                     apply(Delta::Clear(Extent { volume, start, end }));
                     continue;
                 }
-                OLDER => {
+                kind @ (OLDER | FORGOTTEN) => {
                     let until;
                     (until, rest) = U64::read_from_prefix(rest).ok()?;
+                    if kind == FORGOTTEN {
+                        apply(Delta::Forget(Key { volume, lba: start }, Version(until.get())));
+                        continue;
+                    }
                     Version(until.get())
                 }
                 _ => return None,

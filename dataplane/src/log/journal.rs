@@ -60,6 +60,7 @@ impl Journal {
         match delta {
             Delta::Set(held) => self.open.set(held),
             Delta::Clear(extent) => self.open.clear(extent),
+            Delta::Forget(key, until) => self.open.forget(key, until),
         }
         self.open.len() - before
     }

@@ -36,8 +36,11 @@ impl Watches {
                 Some(Newest::Data(page)) => Watch { users: 0, newest: Some(Ok(page.clone())) },
                 Some(Newest::Zeros) => Watch { users: 0, newest: Some(Ok(self.zeros.clone())) },
                 None => {
-                    let read =
-                        Read { extent: Extent::of(key), reader: Reader::Log(key.volume), at: Version::NEWEST };
+                    let read = Read {
+                        extent: Extent::of(key),
+                        reader: Reader::Log(key.volume),
+                        at: Version::NEWEST,
+                    };
                     cx.mail.order(cx.store.stripes().owner(key.lba), Order::Read(read));
                     Watch { users: 1, newest: None }
                 }

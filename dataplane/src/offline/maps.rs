@@ -52,6 +52,7 @@ impl Maps {
         match delta {
             Delta::Set(held) => drop(self.of(held.key).restore(held)),
             Delta::Clear(extent) => self.clear(extent, None, drop),
+            Delta::Forget(key, until) => self.of(key).forget(key, until),
         }
     }
 

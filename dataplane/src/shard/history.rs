@@ -111,10 +111,19 @@ impl Map {
         let kept = self.keep(key, Some(old), until, report);
         // Otherwise writing and discarding ever new blocks would grow the table without bound.
         if let Some((marker, Slot::ABSENT)) = self.last_replaced(key) {
-            self.older.remove(&(key, marker));
-            self.markers -= 1;
+            self.forget(key, marker);
+            // A snapshot may see it, so recovery could not tell that it has gone.
+            if self.lineage.has_bases {
+                report(Report::Delta(Delta::Forget(key, marker)));
+            }
         }
         kept
+    }
+
+    /// Drops the older versions of `key` that lasted `until` then, or longer.
+    pub fn forget(&mut self, key: Key, until: Version) {
+        let dropped = self.older.extract_if((key, until)..=(key, Version::NEWEST), |_, _| true);
+        self.markers -= dropped.filter(|(_, slot)| slot.data().is_none()).count() as u64;
     }
 
     /// Discards the first stripe of `extent` that has data here or in a base, with markers. Returns
