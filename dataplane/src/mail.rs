@@ -144,7 +144,8 @@ pub(crate) enum ToLog {
     Marked(Stream, Sequence),
     Fenced,
     Swept(Box<Sweep>),
-    Found(Seeker, Held),
+    /// With the first version at which a snapshot or clone sees it, or else its last.
+    Found(Seeker, Held, Version),
     Searched(Seeker),
     /// A side of a mirror returned this block wrongly, or not at all.
     Suspect(Key, Slot),

@@ -69,13 +69,17 @@ impl Lineage {
     }
 
     /// The blocks that `key` would show through at, as it was at any of `versions`.
-    pub fn above(&self, key: Key, versions: Range<Version>) -> impl Iterator<Item = Key> {
+    pub fn children(
+        &self,
+        key: Key,
+        versions: Range<Version>,
+    ) -> impl Iterator<Item = (Base, Key)> {
         let children = self.nodes.get(&key.volume).map_or(&[][..], |node| &node.children);
         let later =
             &children[children.partition_point(|(base, _)| base.version < versions.start)..];
         let within = later.iter().take_while(move |(base, _)| base.version < versions.end);
         within
             .filter(move |(base, _)| key.lba < base.end)
-            .map(move |&(_, volume)| Key { volume, ..key })
+            .map(move |&(base, volume)| (base, Key { volume, ..key }))
     }
 }

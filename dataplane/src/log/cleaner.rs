@@ -33,6 +33,8 @@ const TRIES: usize = 2 * Array::<()>::SIDES_MAX;
 #[derive(Clone, Copy)]
 struct Sought {
     held: Held,
+    /// No snapshot sees it before this.
+    seen: Version,
     tries: usize,
 }
 
@@ -106,9 +108,9 @@ impl Cleaner {
         chunk.expect("a chunk for each read").done = Some(done);
     }
 
-    pub fn found(&mut self, held: Held) {
+    pub fn found(&mut self, held: Held, seen: Version) {
         if let Some(Victim { plan: Plan::Search(_, found), .. }) = &mut self.victim {
-            found.push(Sought { held, tries: 0 });
+            found.push(Sought { held, seen, tries: 0 });
         }
     }
 
@@ -297,7 +299,7 @@ impl Cleaner {
     /// Keeps a block that agrees with the index, or else tries its next side. On the last try even
     /// rotten bytes move: the index will still reject them.
     fn examine(&mut self, space: &Space, sought: Sought, page: Option<Page>) {
-        let (Sought { held: Held { key, until, slot }, tries }, victim) =
+        let (Sought { held: Held { key, slot, .. }, seen, tries }, victim) =
             (sought, self.victim.as_mut().expect("working"));
         let crc = page.as_ref().map(|page| Crc::of(&page[..]));
         let rotten = crc != Some(slot.crc);
@@ -309,7 +311,7 @@ impl Cleaner {
                 found.push(Sought { tries: tries + 1, ..sought });
             }
         } else if let Some((page, crc)) = page.zip(crc) {
-            let (version, from) = (victim.version.min(Version(until.0 - 1)), slot.place);
+            let (version, from) = (victim.version.min(seen), slot.place);
             self.copies.push_back((Entry::Move { key, version, crc, from, rotten }, page));
             self.rotten.extend(rotten.then_some(sought.held));
         }

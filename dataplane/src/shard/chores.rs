@@ -67,7 +67,7 @@ impl Chore {
             Self::Search(seeker, from, places) => {
                 let next = blocks.map.slice(entries, from, |held| {
                     if places.contains(&held.slot.place) {
-                        cx.mail.tell_log(ToLog::Found(seeker, held));
+                        cx.mail.tell_log(ToLog::Found(seeker, held, blocks.map.first_seen(held)));
                     }
                 });
                 match next {

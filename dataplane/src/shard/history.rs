@@ -46,7 +46,7 @@ impl Map {
                 }
                 (active, _) => found.transaction |= active && self.pins.is_some_and(is_open),
             }
-            for child in self.lineage.above(key, versions.clone()) {
+            for (_, child) in self.lineage.children(key, versions.clone()) {
                 if found.count >= enough {
                     return found;
                 }
@@ -64,6 +64,16 @@ impl Map {
             }
         }
         found
+    }
+
+    /// The first version at which a snapshot or clone sees `held`, or else the last that has it.
+    pub fn first_seen(&self, Held { key, until, .. }: Held) -> Version {
+        let earlier = self.older.range((key, Version(0))..(key, until)).next_back();
+        let since = earlier.map_or(Version(0), |(&(_, since), _)| since);
+        let mut branchings = self.lineage.children(key, since..until).map(|(base, _)| base.version);
+        branchings
+            .find(|&at| self.viewers(key, at..at + 1, 1).count > 0)
+            .unwrap_or(Version(until.0 - 1))
     }
 
     fn last_replaced(&self, key: Key) -> Option<(Version, Slot)> {

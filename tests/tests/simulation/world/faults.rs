@@ -46,7 +46,10 @@ impl World {
                     block(&model) == block(&self.model)
                         || block(&self.model) == [0; 8]
                         || self.scarred,
-                    "salvage lost a block"
+                    "salvage lost sector {first} of {}: {:?} for {:?}",
+                    volume.full_name(),
+                    block(&model),
+                    block(&self.model)
                 );
             }
         }
