@@ -55,7 +55,11 @@ fn any_byte_range_goes_the_same_by_every_route() {
             }
         }
         site.fails(&format!("read v --offset 64M --length 1 {route}"), 1, "pass its end");
-        site.fails(&format!("read nothing --offset 0 --length 1 {route}"), 1, "no volume nothing");
+        site.fails(
+            &format!("read nothing --offset 0 --length 1 {route}"),
+            1,
+            "no volume or snapshot nothing",
+        );
         assert_eq!(
             site.run(&format!("write v --offset 62M {route}"), &vec![1; 2 * MIB + 1]).status.code(),
             Some(1)

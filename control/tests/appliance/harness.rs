@@ -63,6 +63,11 @@ impl Site {
     }
 
     #[track_caller]
+    pub fn text(&self, words: &str) -> String {
+        String::from_utf8(self.ok(words)).unwrap().trim().to_owned()
+    }
+
+    #[track_caller]
     pub fn json(&self, words: &str) -> serde_json::Value {
         serde_json::from_slice(&self.ok(&format!("{words} --json"))).unwrap()
     }
@@ -110,6 +115,16 @@ impl Appliance {
 
     pub fn options(&self) -> Options {
         Options::new(self.address)
+    }
+
+    pub fn client(&self) -> skink_client::Client {
+        skink_client::Client::connect(self.options()).unwrap()
+    }
+
+    pub fn client_as(&self, host: &str) -> skink_client::Client {
+        let mut options = self.options();
+        options.host = host.parse().unwrap();
+        skink_client::Client::connect(options).unwrap()
     }
 
     pub fn host(&self) -> Host {

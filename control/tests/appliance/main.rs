@@ -1,5 +1,6 @@
 //! The real binary, on files and loopback.
 
+mod bank;
 mod benches;
 mod chain;
 mod commands;
@@ -7,3 +8,5 @@ mod crashes;
 mod harness;
 mod hostile;
 mod protocol;
+mod snapshots;
+mod transactions;

@@ -283,7 +283,8 @@ impl Cleaner {
             if !space.is_live(place) {
                 dead += 1;
             } else if let Some(
-                Entry::Write { key, version, crc } | Entry::Move { key, version, crc, .. },
+                Entry::Write { key, version, crc }
+                | Entry::Move { key, version, crc, rotten: false, .. },
             ) = entry
                 && Crc::of(&page[..]) == crc
             {

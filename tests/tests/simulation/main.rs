@@ -8,6 +8,7 @@ mod machine;
 mod mirrors;
 mod model;
 mod scenarios;
+mod snapshots;
 mod tail;
 mod tally;
 mod tenants;
