@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::machine::{Machine, Media};
 
-const BLOCKS: u64 = 1000;
+const BLOCKS: u64 = 600;
 
 fn open(media: &Media) -> Machine {
     let mut settings = Settings::default();
@@ -15,8 +15,8 @@ fn open(media: &Media) -> Machine {
     Machine::open(media, settings, 1).unwrap()
 }
 
-fn tiny_store() -> (Media, Machine, VolumeId) {
-    let media = Media::format(&mut Rng::with_seed(1), &[256 + 72 * 32], Some(32));
+fn tiny_store(segments: u64) -> (Media, Machine, VolumeId) {
+    let media = Media::format(&mut Rng::with_seed(1), &[256 + segments * 32], Some(32));
     let mut machine = open(&media);
     let volume = machine.create("v", BLOCKS * 4096, false);
     (media, machine, volume)
@@ -30,8 +30,11 @@ fn snapshot(machine: &mut Machine, name: &str) -> VolumeId {
 
 #[test]
 fn blocks_that_come_and_go_never_show_in_an_earlier_snapshot() {
-    let ((mut media, mut machine, volume), mut rng) = (tiny_store(), Rng::with_seed(2));
+    let ((mut media, mut machine, volume), mut rng) = (tiny_store(300), Rng::with_seed(2));
     let empty = snapshot(&mut machine, "empty");
+    // So that a sweep of the index spans several lives.
+    machine.change(Change::Resize { name: "v".parse().unwrap(), size: 1 << 30, shrink: false });
+    machine.write(volume, 1 << 20, &vec![1; 16 << 20]).unwrap();
     for _ in 0..150 {
         for _ in 0..rng.u8(..80) {
             let at = rng.u64(..200) * 4096;
@@ -50,7 +53,7 @@ fn blocks_that_come_and_go_never_show_in_an_earlier_snapshot() {
 
 #[test]
 fn salvage_after_cleaning_keeps_a_snapshot_whose_header_rotted_and_keeps_rotten_data_bad() {
-    let ((media, mut machine, volume), mut rng) = (tiny_store(), Rng::with_seed(3));
+    let ((media, mut machine, volume), mut rng) = (tiny_store(72), Rng::with_seed(3));
     machine.write(volume, 0, &[[0xa1; 4096], [0xa2; 4096]].concat()).unwrap();
     let old = snapshot(&mut machine, "old");
     let first = media.devices[0].find(|block| *block == [0xa1; 4096])[0];
@@ -78,13 +81,17 @@ fn salvage_after_cleaning_keeps_a_snapshot_whose_header_rotted_and_keeps_rotten_
 
 #[test]
 fn a_store_that_snapshots_have_filled_frees_space_when_they_go() {
-    let (media, mut machine, volume) = tiny_store();
+    let (media, mut machine, volume) = tiny_store(72);
     let data = |byte| vec![byte; BLOCKS as usize * 4096];
     machine.write(volume, 0, &data(1)).unwrap();
     let old = snapshot(&mut machine, "old");
+    let _ = machine.write(volume, 0, &data(2));
+    snapshot(&mut machine, "new");
     assert_eq!(machine.write(volume, 0, &data(2)), Err(IoError::Full));
     let mut machine = open(&media.after_kill());
     assert!(machine.read(old, 0..1 << 20).unwrap() == data(1)[..1 << 20]);
-    machine.change(Change::DeleteSnapshot { snapshot: "v@old".parse().unwrap() });
+    for name in ["v@old", "v@new"] {
+        machine.change(Change::DeleteSnapshot { snapshot: name.parse().unwrap() });
+    }
     machine.write(volume, 0, &data(3)).unwrap();
 }
