@@ -9,6 +9,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::trace::{Access, Script};
+use super::verify::{Pass, Verifier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -52,6 +53,7 @@ pub struct Load {
     pub duration: Duration,
     pub amount: u64,
     pub flush_every: Option<u64>,
+    pub verify: Option<Pass>,
 }
 
 impl Load {
@@ -87,6 +89,7 @@ struct Lane {
     left: u64,
     in_flight: usize,
     unflushed: u64,
+    verifier: Option<Verifier>,
 }
 
 /// One queue's share of a load.
@@ -96,6 +99,8 @@ pub struct Job {
     /// What to write: random, so that no device can compress it.
     pub data: Vec<u8>,
     started: Instant,
+    /// When the last command was, in nanoseconds.
+    issued: u64,
     lanes: Vec<Lane>,
     tally: Tally,
 }
@@ -104,7 +109,14 @@ impl Job {
     pub fn new(load: Load, queue: usize, queues: usize) -> Self {
         let share =
             |total: u64, queue: usize| (u128::from(total) * queue as u128 / queues as u128) as u64;
-        let lane = |volume, step, left| Lane { volume, step, left, in_flight: 0, unflushed: 0 };
+        let lane = |volume, step, left| Lane {
+            volume,
+            step,
+            left,
+            in_flight: 0,
+            unflushed: 0,
+            verifier: load.verify.map(Verifier::new),
+        };
         let lanes = match &load.work {
             Work::Pattern { bytes, span, .. } => {
                 let transfers = load.amount / bytes;
@@ -121,20 +133,28 @@ impl Job {
         };
         let mut rng = fastrand::Rng::new();
         let data = std::iter::repeat_with(|| rng.u8(..)).take(load.longest() as usize).collect();
-        Self { load, data, rng, started: Instant::now(), lanes, tally: Tally::default() }
+        Self { load, data, rng, started: Instant::now(), issued: 0, lanes, tally: Tally::default() }
     }
 
     /// The next command, if the queue has room. A Flush counts towards the depth.
     pub fn next(&mut self) -> Option<Op> {
-        let has_room = |lane: &Lane| lane.in_flight < self.load.depth && lane.left > 0;
+        let may_go_on = |lane: &Lane| match (&lane.verifier, &self.load.work) {
+            (Some(verifier), Work::Scripts(scripts)) => {
+                verifier.admits(scripts[lane.volume].get(lane.step as usize))
+            }
+            _ => true,
+        };
+        let has_room =
+            |lane: &Lane| lane.in_flight < self.load.depth && lane.left > 0 && may_go_on(lane);
         let (at, now) = (self.lanes.iter().position(has_room)?, self.started.elapsed());
         if now >= self.load.duration || INTERRUPTED.load(Ordering::Relaxed) {
             self.abandon();
             return None;
         }
         let lane = &mut self.lanes[at];
-        let (volume, token) =
-            (lane.volume, (now.as_nanos() as u64) << TIME_SHIFT | (at as u64) << KIND_BITS);
+        // Never the same twice, so that tokens differ.
+        self.issued = (now.as_nanos() as u64).max(self.issued + 1);
+        let (volume, token) = (lane.volume, self.issued << TIME_SHIFT | (at as u64) << KIND_BITS);
         lane.in_flight += 1;
         if let Some(every) = self.load.flush_every.filter(|&every| lane.unflushed >= every) {
             lane.unflushed -= every;
@@ -153,10 +173,15 @@ impl Job {
         };
         (lane.step, lane.left) = (lane.step + 1, lane.left - 1);
         self.tally.bytes += access.length();
-        Some(Op { token: token | u64::from(access.write), volume, access: Some(access) })
+        let token = token | u64::from(access.write);
+        lane.verifier
+            .iter_mut()
+            .for_each(|verifier| verifier.start(token, &access, &mut self.data));
+        Some(Op { token, volume, access: Some(access) })
     }
 
-    pub fn complete(&mut self, token: u64) {
+    /// `data` starts with a read's; if `None`, that is in this job's own.
+    pub fn complete(&mut self, token: u64, data: Option<&[u8]>) -> anyhow::Result<()> {
         let lane = &mut self.lanes[(token % (1 << TIME_SHIFT)) as usize >> KIND_BITS];
         lane.in_flight -= 1;
         lane.unflushed += token & WRITE;
@@ -164,9 +189,14 @@ impl Job {
         if token & FLUSH != 0 {
             self.tally.flushes += 1;
         } else {
-            let nanoseconds = self.tally.elapsed.as_nanos() as u64 - (token >> TIME_SHIFT);
+            let nanoseconds =
+                (self.tally.elapsed.as_nanos() as u64).saturating_sub(token >> TIME_SHIFT);
             self.tally.nanoseconds.saturating_record(nanoseconds);
         }
+        if let Some(verifier) = &mut lane.verifier {
+            self.tally.verified += u64::from(verifier.finish(token, data.unwrap_or(&self.data))?);
+        }
+        Ok(())
     }
 
     /// Issues nothing more.
@@ -187,13 +217,14 @@ pub struct Tally {
     nanoseconds: Histogram<u64>,
     bytes: u64,
     flushes: u64,
+    verified: u64,
     elapsed: Duration,
 }
 
 impl Default for Tally {
     fn default() -> Self {
         let nanoseconds = Histogram::new_with_bounds(1, 1 << 40, 3).expect("the bounds are valid");
-        Self { nanoseconds, bytes: 0, flushes: 0, elapsed: Duration::ZERO }
+        Self { nanoseconds, bytes: 0, flushes: 0, verified: 0, elapsed: Duration::ZERO }
     }
 }
 
@@ -203,6 +234,7 @@ impl Tally {
         Self {
             nanoseconds: self.nanoseconds + other.nanoseconds,
             bytes: self.bytes + other.bytes,
+            verified: self.verified + other.verified,
             flushes,
             elapsed,
         }
@@ -224,6 +256,7 @@ impl Tally {
             seconds,
             commands,
             flushes: self.flushes,
+            reads_verified: load.verify.map(|_| self.verified),
             iops,
             bytes_per_second: self.bytes as f64 / seconds.max(1e-9),
             latency_us: Latency {
@@ -257,6 +290,8 @@ pub struct Report {
     seconds: f64,
     commands: u64,
     flushes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reads_verified: Option<u64>,
     iops: f64,
     bytes_per_second: f64,
     latency_us: Latency,
@@ -267,6 +302,7 @@ impl fmt::Display for Report {
         let (rate, Latency { mean, p50, p99, p999, max }) =
             (crate::units::Size(self.bytes_per_second as u64), &self.latency_us);
         writeln!(f, "{:.0} IOPS, {rate}/s, over {:.1} s", self.iops, self.seconds)?;
+        self.reads_verified.map_or(Ok(()), |reads| writeln!(f, "{reads} reads verified"))?;
         write!(
             f,
             "latency in µs: mean {mean:.1}, p50 {p50:.1}, p99 {p99:.1}, p99.9 {p999:.1}, max {max:.1}"

@@ -3,9 +3,7 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::{Result, ensure};
-use skink_dataplane::{
-    BLOCK_BYTES, CoreId, Frontend, Handle, IoError, Port, Reactors, Volume, VolumeId,
-};
+use skink_dataplane::{BLOCK_BYTES, CoreId, Frontend, Handle, Port, Reactors, Volume, VolumeId};
 
 use super::job::{Job, Load, Op, Report, Tally};
 use super::{BenchArgs, Subject};
@@ -15,12 +13,12 @@ use crate::directory::{Directory, Lock};
 use crate::inventory::open_store;
 use crate::units::Cores;
 
-type Outcome = Result<Tally, IoError>;
+type Outcome = Result<Tally>;
 
 struct Generator {
     orders: Receiver<(Load, Vec<VolumeId>)>,
     outcomes: Sender<Outcome>,
-    running: Option<(Job, Vec<VolumeId>, Result<(), IoError>)>,
+    running: Option<(Job, Vec<VolumeId>, Result<()>)>,
 }
 
 impl Frontend for Generator {
@@ -55,14 +53,19 @@ impl Frontend for Generator {
         let Some((job, _, result)) = &mut self.running else { return false };
         let mut busy = false;
         while let Some(request) = port.completion() {
-            job.complete(request.token);
-            *result = result.and(request.result()).inspect_err(|_| job.abandon());
             // An application would take the data, so that copy belongs in the measurement.
             let mut rest = &mut job.data[..];
             for (page, part) in request.data() {
                 rest.split_off_mut(..part.len())
                     .expect("a read is as long as the data")
                     .copy_from_slice(&page[part]);
+            }
+            let verified = job.complete(request.token, None);
+            if let Err(error) = request.result().map_err(Into::into).and(verified)
+                && result.is_ok()
+            {
+                job.abandon();
+                *result = Err(error);
             }
             port.recycle(request);
             busy = true;

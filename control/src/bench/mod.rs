@@ -1,24 +1,29 @@
 //! `bench`: a load generator, over NVMe/TCP or inside the store's own reactors.
 
 mod gecko;
+mod isotope;
 mod job;
 mod local;
 mod network;
+mod plot;
+mod scratch;
 mod trace;
+mod verify;
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use job::{Load, Pattern, Report, Tally, Work};
 use nix::sys::signal::{SigSet, Signal};
-use skink_dataplane::{TRANSFER_BYTES_MAX, VolumeName};
+use skink_dataplane::{BlockSize, TRANSFER_BYTES_MAX, VolumeName};
 use trace::Script;
+use verify::Pass;
 
 use crate::appliance::Appliance;
 use crate::args::{Listing, Remote};
-use crate::calls::{Call, Overview};
+
 use crate::directory::{Access, Directory};
 use crate::output;
 use crate::units::{Cores, Size};
@@ -27,6 +32,8 @@ use crate::units::{Cores, Size};
 enum Experiment {
     /// The chain against striped logs, on modelled disks; it uses no store
     Gecko(gecko::GeckoArgs),
+    /// Transactions over a growing range of a scratch volume, with and without marks
+    Isotope(isotope::IsotopeArgs),
 }
 
 #[derive(clap::Args)]
@@ -43,6 +50,9 @@ pub struct BenchArgs {
     /// How many tenants replay the traces [default: one for each disk in them]
     #[arg(long, requires = "trace", value_parser = clap::value_parser!(u8).range(1..=trace::TENANTS_MAX as i64))]
     tenants: Option<u8>,
+    /// Replay the traces sector by sector on volumes with 512-byte blocks, and verify every read
+    #[arg(long, requires = "trace")]
+    verify: bool,
     #[arg(skip)]
     scripts: Vec<Script>,
     #[command(flatten)]
@@ -127,6 +137,7 @@ impl BenchArgs {
                 duration: Duration::MAX,
                 amount,
                 flush_every: None,
+                verify: self.verify.then_some(Pass::Fill),
             })?;
         }
         let load = Load {
@@ -139,6 +150,7 @@ impl BenchArgs {
             }),
             amount: self.amount.map_or(u64::MAX, |amount| amount.0),
             flush_every: self.flush_every,
+            verify: self.verify.then_some(Pass::Replay),
         };
         let tally = subject.run(&load)?;
         ensure!(!job::INTERRUPTED.load(Ordering::Relaxed), "interrupted");
@@ -171,15 +183,10 @@ impl BenchArgs {
         appliance: &mut Appliance,
         work: impl FnOnce(&mut Appliance, &[VolumeName]) -> Result<Report>,
     ) -> Result<Report> {
-        let status = appliance.call::<Overview>(Call::Status)?.status;
-        if status.links.iter().any(|link| link.device.starts_with("model-")) {
-            output::note("these figures are modelled: the devices are timing models");
-        }
+        let status = scratch::survey(appliance)?;
         if let Some(name) = &self.volume {
             return work(appliance, std::slice::from_ref(name));
         }
-        let free =
-            status.capacity.saturating_sub(status.used + (64 << 20).min(status.capacity / 8));
         let mut sizes: Vec<_> = self.scripts.iter().map(Script::span).collect();
         let mut needed = self.scripts.iter().map(Script::footprint).sum();
         if sizes.is_empty() {
@@ -191,29 +198,13 @@ impl BenchArgs {
         } else {
             "use fewer tenants or a larger store"
         };
-        ensure!(
-            needed <= free,
-            "{} of scratch does not fit in {}; {remedy}",
-            Size(needed),
-            Size(free)
-        );
-        let (run, mut names) = (fastrand::u32(..), Vec::new());
-        let created = sizes.into_iter().try_for_each(|size| {
-            let name: VolumeName =
-                format!("bench-{run:08x}-{}", names.len()).parse().expect("well formed");
-            output::note(format_args!("using the scratch volume {name}"));
-            let block_size = Default::default();
-            appliance
-                .call::<()>(Call::Create { name: name.clone(), size, block_size, sync: false })
-                .map(|()| names.push(name))
-        });
-        let report = created.and_then(|()| work(appliance, &names));
-        for name in names {
-            appliance
-                .call::<()>(Call::Delete { name: name.clone() })
-                .with_context(|| format!("cannot delete the scratch volume {name}"))?;
-        }
-        report
+        scratch::ensure_room(&status, needed, remedy)?;
+        scratch::with_volumes(appliance, &sizes, self.grain(), work)
+    }
+
+    /// The unit of a trace's requests, and of scratch volumes.
+    fn grain(&self) -> BlockSize {
+        if self.verify { BlockSize::Sector } else { BlockSize::Page }
     }
 }
 
@@ -231,11 +222,13 @@ fn stop_on_signal() -> Result<()> {
 }
 
 pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
-    if let Some(Experiment::Gecko(args)) = args.experiment {
-        return gecko::run(&args);
+    match args.experiment {
+        Some(Experiment::Gecko(args)) => return gecko::run(&args),
+        Some(Experiment::Isotope(args)) => return isotope::run(directory, &args),
+        None => {}
     }
     if !args.trace.is_empty() {
-        let scripts = trace::load(&args.trace)?;
+        let scripts = trace::load(&args.trace, args.grain())?;
         ensure!(
             args.tenants.is_none_or(|tenants| usize::from(tenants) >= scripts.len()),
             "the traces have {} disks; give as many tenants",

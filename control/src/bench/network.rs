@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result};
 use skink_dataplane::VolumeName;
 use skink_drivers::nvme::{Command, nvm};
-use skink_nvmf::host::{Namespace, Queue, Session};
+use skink_nvmf::host::{HostError, Namespace, Queue, Session};
 
 use super::job::{Job, Load, Op, Tally};
 use super::{BenchArgs, Subject};
@@ -72,12 +72,14 @@ fn drive(
         if !may_spin && queue.in_flight() > 0 {
             queue.wait();
         }
-        let mut outcome = Ok(());
+        let mut failure = None;
         queue.poll(|answer| {
-            job.complete(answer.token);
-            outcome = outcome.and(answer.status.ok());
+            let verified = job.complete(answer.token, Some(answer.data));
+            let result =
+                answer.status.ok().map_err(|status| HostError::from(status).into()).and(verified);
+            failure = failure.take().or(result.err());
         })?;
-        outcome.map_err(skink_nvmf::host::HostError::from)?;
+        failure.map_or(Ok(()), Err)?;
     }
     Ok(job.finish())
 }

@@ -1,6 +1,6 @@
 //! Block traces from a file: MSR Cambridge CSV, or `version,time,op,size,lbn`.
 //!
-//! Requests are widened to whole 4 KiB blocks, and their times are ignored.
+//! Requests are widened to whole blocks of their volume, and their times are ignored.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use csv::StringRecord;
-use skink_dataplane::{BLOCK_BYTES, TRANSFER_BYTES_MAX};
+use skink_dataplane::{BLOCK_BYTES, BlockSize, TRANSFER_BYTES_MAX};
 
 use crate::units::Size;
 
@@ -24,6 +24,10 @@ pub struct Access {
     pub bytes: Range<u64>,
 }
 
+fn widen(grain: BlockSize, bytes: Range<u64>) -> Range<u64> {
+    bytes.start >> grain.shift() << grain.shift()..bytes.end.next_multiple_of(1 << grain.shift())
+}
+
 impl Access {
     pub fn length(&self) -> u64 {
         self.bytes.end - self.bytes.start
@@ -31,8 +35,16 @@ impl Access {
 
     /// Whole blocks, in transfers that the store takes.
     pub fn covering(write: bool, bytes: Range<u64>) -> impl Iterator<Item = Self> + Clone {
-        let end = if bytes.is_empty() { 0 } else { bytes.end.next_multiple_of(BLOCK_BYTES) };
-        let starts = (bytes.start / BLOCK_BYTES * BLOCK_BYTES..end).step_by(TRANSFER_BYTES_MAX);
+        Self::in_units(BlockSize::Page, write, bytes)
+    }
+
+    fn in_units(
+        grain: BlockSize,
+        write: bool,
+        bytes: Range<u64>,
+    ) -> impl Iterator<Item = Self> + Clone {
+        let Range { start, end } = if bytes.is_empty() { 0..0 } else { widen(grain, bytes) };
+        let starts = (start..end).step_by(TRANSFER_BYTES_MAX);
         starts.map(move |start| Self {
             write,
             bytes: start..end.min(start + TRANSFER_BYTES_MAX as u64),
@@ -70,8 +82,12 @@ impl Script {
     }
 
     fn ranges(&self, wanted: impl Fn(&Access) -> bool) -> Vec<Range<u64>> {
-        let mut ranges: Vec<_> =
-            self.accesses.iter().filter(|it| wanted(it)).map(|it| it.bytes.clone()).collect();
+        let mut ranges: Vec<_> = self
+            .accesses
+            .iter()
+            .filter(|it| wanted(it))
+            .map(|it| widen(BlockSize::Page, it.bytes.clone()))
+            .collect();
         ranges.sort_unstable_by_key(|range| range.start);
         ranges.dedup_by(|next, range| {
             let joins = next.start <= range.end;
@@ -136,7 +152,7 @@ fn parse_row(row: &StringRecord) -> Result<Option<(String, bool, Range<u64>)>> {
     Ok(Some((disk, write, offset..offset + size)))
 }
 
-fn parse(text: &str) -> Result<Vec<Script>> {
+fn parse(text: &str, grain: BlockSize) -> Result<Vec<Script>> {
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
@@ -154,7 +170,7 @@ fn parse(text: &str) -> Result<Vec<Script>> {
         if let Some((disk, write, bytes)) =
             parse_row(&row).with_context(line)?.filter(|it| !it.2.is_empty())
         {
-            disks.entry(disk).or_default().extend(Access::covering(write, bytes));
+            disks.entry(disk).or_default().extend(Access::in_units(grain, write, bytes));
             ensure!(disks.len() <= TENANTS_MAX, "it has more than {TENANTS_MAX} disks");
         } else {
             skipped += 1;
@@ -170,10 +186,10 @@ fn parse(text: &str) -> Result<Vec<Script>> {
 }
 
 /// A script for each disk in the files.
-pub fn load(paths: &[impl AsRef<Path>]) -> Result<Vec<Script>> {
+pub fn load(paths: &[impl AsRef<Path>], grain: BlockSize) -> Result<Vec<Script>> {
     let mut scripts = Vec::new();
     for path in paths.iter().map(AsRef::as_ref) {
-        let parsed = crate::text::read(path, FILE_BYTES_MAX).and_then(|text| parse(&text));
+        let parsed = crate::text::read(path, FILE_BYTES_MAX).and_then(|text| parse(&text, grain));
         scripts.extend(parsed.with_context(|| path.display().to_string())?);
     }
     ensure!(scripts.len() <= TENANTS_MAX, "the traces have more than {TENANTS_MAX} disks");
@@ -183,6 +199,10 @@ pub fn load(paths: &[impl AsRef<Path>]) -> Result<Vec<Script>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(text: &str) -> Result<Vec<Script>> {
+        super::parse(text, BlockSize::Page)
+    }
 
     fn accesses(text: &str) -> Vec<Vec<(bool, u64, u64)>> {
         let blocks =

@@ -1,4 +1,4 @@
-//! Trace replay, and the Gecko experiments.
+//! Trace replay, and the papers' experiments.
 
 use std::fs;
 
@@ -49,4 +49,38 @@ fn the_modelled_chain_is_not_slowed_by_cleaning_or_by_a_random_writer() {
         assert!(value(name) >= least, "{name}: {}", value(name));
     }
     assert!(fs::read_to_string(site.path("gecko-cleaning.svg")).unwrap().contains("(modelled)"));
+}
+
+#[test]
+fn a_trace_of_ragged_sectors_replays_with_every_read_verified() {
+    let (site, mut rng) = (Site::new(), fastrand::Rng::with_seed(1));
+    let row = |at| {
+        format!("1,{at},{},{},{}\n", ["2a", "28"][at % 2], 512 * rng.u32(1..200), rng.u32(..20_000))
+    };
+    fs::write(site.path("vm.csv"), (0..4000).map(row).collect::<String>()).unwrap();
+    assert_eq!(site.json("bench --trace vm.csv --verify")["reads_verified"], 2000);
+    let _appliance = site.serve("");
+    assert_eq!(site.json("bench --trace vm.csv --verify --tenants 2")["reads_verified"], 4000);
+}
+
+#[test]
+fn marks_let_transactions_share_blocks() {
+    let site = Site::new();
+    let run = || {
+        let findings = site.json("bench isotope --blocks 16,1024 --seconds 0.2");
+        let rates = findings["rows"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|row| row["commit_rate"].as_f64().unwrap());
+        let [plain, marked, _, wide] = rates.collect::<Vec<_>>()[..] else { panic!("{findings}") };
+        assert!(plain < 0.5 && marked > 0.5 && wide > 0.9, "{findings}");
+        assert!(
+            fs::read_to_string(site.path("isotope-goodput.svg")).unwrap().contains("with marks")
+        );
+    };
+    run();
+    let _appliance = site.serve("");
+    run();
+    assert_eq!(site.json("status")["used"], 0);
 }

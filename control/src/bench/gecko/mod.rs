@@ -12,7 +12,7 @@ use experiments::Shape;
 use indicatif::MultiProgress;
 use rig::Second;
 use serde::Serialize;
-use skink_dataplane::{BLOCK_BYTES, Cleaning};
+use skink_dataplane::{BLOCK_BYTES, BlockSize, Cleaning};
 
 use super::trace::{self, Script};
 use crate::args::Listing;
@@ -260,7 +260,7 @@ pub fn run(args: &GeckoArgs) -> Result<()> {
     let scripts = if synthetic_trace {
         vec![experiments::synthetic(drive / 8)]
     } else {
-        trace::load(&args.trace)?
+        trace::load(&args.trace, BlockSize::Page)?
     };
     ensure!(scripts.len() <= TENANTS, "the traces have more disks than the {TENANTS} tenants");
     std::fs::create_dir_all(&args.svg)
@@ -287,13 +287,7 @@ pub fn run(args: &GeckoArgs) -> Result<()> {
         &bars,
     )?;
     findings.sharing(drive.min(SMALL_DRIVE_BYTES_MAX))?;
-    for chart in &findings.charts {
-        chart.save(&args.svg)?;
-        output::note(format_args!(
-            "drew {}",
-            output::printable(&args.svg.join(chart.file).display().to_string())
-        ));
-    }
+    findings.charts.iter().try_for_each(|chart| chart.save(&args.svg))?;
     if args.listing.json {
         return output::json(&findings);
     }
