@@ -50,6 +50,7 @@ pub(crate) struct UringQueue {
     blocks: u64,
     waiting: VecDeque<Io>,
     in_flight: Slab<Io>,
+    flushes: usize,
     runs: Vec<Runs>,
 }
 
@@ -91,6 +92,7 @@ impl UringQueue {
             blocks,
             waiting: VecDeque::with_capacity(DEPTH),
             in_flight: Slab::with_capacity(DEPTH),
+            flushes: 0,
             runs: (0..DEPTH).map(|_| Runs::default()).collect(),
         })
     }
@@ -133,6 +135,7 @@ impl UringQueue {
                 done.push(io);
                 continue;
             }
+            self.flushes += usize::from(io.operation == Operation::Flush);
             let slot = self.in_flight.insert(io);
             let entry = self.entry(slot);
             // SAFETY: the pages and runs stay in `slot` until its completion, and `drop` waits.
@@ -143,6 +146,7 @@ impl UringQueue {
     fn reap(&mut self, done: &mut Vec<Io>) {
         for completion in self.ring.completion() {
             let mut io = self.in_flight.remove(completion.user_data() as usize);
+            self.flushes -= usize::from(io.operation == Operation::Flush);
             io.result = match usize::try_from(completion.result()) {
                 Ok(bytes) if bytes == io.pages.len() * PAGE_BYTES => Ok(()),
                 Ok(_) => Err(Errno::EIO),
@@ -174,6 +178,10 @@ impl Queue for UringQueue {
         if enter {
             // The kernel is short of memory, or was interrupted: the entries stay for the next poll.
             let _ = self.ring.submit();
+        }
+        // The kernel flushes on a thread of its own, which shares this CPU and would wait for it.
+        if self.flushes > 0 {
+            std::thread::yield_now();
         }
         self.reap(done);
     }

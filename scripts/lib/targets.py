@@ -14,17 +14,27 @@ from typing import Any, Self
 from .load import NQN, TARGET_CPU, VOLUME_BYTES, Load, pinned, run, skink_bench
 
 
-class Skink:
-    """A fresh store on one file, with one volume."""
+class Store:
+    """A fresh store on one device."""
 
-    def __init__(self, binary: Path, file: Path, cache: str, volume: int = VOLUME_BYTES) -> None:
-        self.binary, self.directory = binary, file.parent / "store"
-        self.command("format", "--force", "--link", file, "--ram-cache", cache)
-        self.command("volume", "create", "v", "--size", volume)
-        self.start()
+    def __init__(self, binary: Path, directory: Path, device: object, cache: str) -> None:
+        self.binary, self.directory = binary, directory
+        self.command("format", "--force", "--link", device, "--ram-cache", cache)
 
     def command(self, *words: object) -> str:
         return run(self.binary, "--dir", self.directory, *words)
+
+    def bench(self, *words: object) -> Any:
+        return json.loads(self.command("bench", *words, "--json"))
+
+
+class Skink(Store):
+    """An appliance on one file, with one volume."""
+
+    def __init__(self, binary: Path, file: Path, cache: str, volume: int = VOLUME_BYTES) -> None:
+        super().__init__(binary, file.with_suffix(".store"), file, cache)
+        self.command("volume", "create", "v", "--size", volume)
+        self.start()
 
     def status(self) -> Any:
         return json.loads(self.command("status", "--json"))

@@ -69,6 +69,31 @@ eventually lacks_disk 1
 quiet_kernel
 passed volumes_come_grow_and_go
 
+outside skink volume create a --size 16M
+outside skink volume create b --size 16M
+listed=$("${suite:?}" --ignored --list | grep -c ': test$')
+SKINK_DEVICE=/dev/ng0n2 "$suite" --ignored --test-threads=1 | tee /tmp/suite.log
+grep -q "^test result: ok. $listed passed" /tmp/suite.log
+outside skink volume create accounts --size 1M
+"${examples:?}/transfer" /dev/ng0n2 accounts >/dev/null
+equal "$(outside "$examples/transfer" 127.0.0.1:4420 accounts)" 'the balances are now [-20, 20]'
+"$examples/pipeline" | grep -q '^merged: .0, 1, 2, .* 63.$'
+quiet_kernel
+passed transactions_through_the_kernel
+
+outside eval 'skink write a --offset 0 <pattern'
+outside skink snapshot create a@then --export
+outside eval 'echo changed | skink write a --offset 0'
+nsid=$(outside skink snapshot list | awk '$1 == "a@then" {print $NF}')
+eventually has_disk "$nsid"
+equal "$(blockdev --getro "$(disk "$nsid")")" 1
+cmp -n 1M "$(disk "$nsid")" /tmp/pattern
+fails nvme write "$(disk "$nsid")" -s 0 -c 0 -z 4096 -d /tmp/pattern 2>/dev/null
+outside skink snapshot delete a@then
+eventually lacks_disk "$nsid"
+quiet_kernel
+passed an_exported_snapshot_is_read_only
+
 mkdir -p /tmp/ext4 /tmp/xfs
 mkfs.ext4 -q "$(disk 3)"
 mount "$(disk 3)" /tmp/ext4

@@ -207,6 +207,16 @@ impl Commits {
         self.unapplied.push_back((sequence, request));
     }
 
+    /// The last commit in the records up to `sequence`, which the shards may not all have applied.
+    pub fn version_through(&self, sequence: Sequence) -> Version {
+        let later =
+            self.unapplied.range(self.unapplied.partition_point(|(at, _)| *at <= sequence)..);
+        later
+            .into_iter()
+            .find_map(|(_, request)| request.version)
+            .map_or(self.last_version, |next| Version(next.0 - 1))
+    }
+
     /// Answers the commits that have got far enough.
     pub fn acknowledge(&mut self, cx: &mut Context, applied: Sequence, flusher: &mut Flusher) {
         while let Some((sequence, request)) = self.unapplied.pop_front_if(|(at, _)| *at <= applied)

@@ -6,9 +6,9 @@ use crate::error::IoError;
 use crate::mail::{Order, Read, Reader};
 use crate::numbers::{Extent, Sequence, Serial, Version};
 use crate::request::Request;
-use crate::tx::TxStatus;
 use crate::tx::outcomes::SERIALS_PER_CHECKPOINT;
 use crate::tx::table::Position;
+use crate::tx::{TxCall, TxStatus};
 
 /// Sends each shard its part, all at one point in their orders.
 pub(super) fn split_read(cx: &mut Context, read: Read) {
@@ -21,8 +21,19 @@ pub(super) fn split_read(cx: &mut Context, read: Read) {
 }
 
 impl Parts {
+    /// Where a transaction would begin. It need not wait for the commits on their way to the device
+    /// if its own commit will be checked against them.
     fn position(&self) -> Position {
-        Position { version: self.commits.last_version, sequence: self.appender.last() }
+        let (sequence, newest) = (self.appender.dispatched, self.transactions.newest());
+        let version = self.commits.version_through(sequence);
+        match newest {
+            Some(newest)
+                if newest <= version && self.commits.conflicts.knows_all_after(version) =>
+            {
+                Position { version, sequence }
+            }
+            _ => Position { version: self.commits.last_version, sequence: self.appender.last() },
+        }
     }
 }
 
@@ -51,9 +62,12 @@ impl Log {
     }
 
     pub(super) fn call(&mut self, cx: &mut Context, request: Box<Request>) {
+        let Some(TxCall::Begin(isolation)) = request.call else {
+            return self.parts.transactions.receive(cx, self.registrar.newest(), request);
+        };
         let (now, parts) = (self.parts.position(), &mut self.parts);
         let before = parts.transactions.outcomes.next();
-        parts.transactions.receive(cx, self.registrar.newest(), now, request);
+        parts.transactions.begin(cx, isolation, now, request);
         // At once, so that no commit after its beginning goes unnoticed.
         if !parts.commits.conflicts.is_watching() {
             parts.commits.conflicts.watch_since(parts.transactions.oldest());
@@ -67,11 +81,11 @@ impl Log {
 
     /// Call it before any commit goes to the shards. Returns whether it got anywhere.
     pub(super) fn poll_transactions(&mut self, cx: &mut Context) -> bool {
-        let (now, catalog, mut progress) = (self.parts.position(), self.registrar.newest(), false);
+        let (catalog, mut progress) = (self.registrar.newest(), false);
         let Parts { transactions, commits, appender, .. } = &mut self.parts;
-        transactions.latest = now.version;
+        transactions.latest = commits.last_version;
         while let Some(request) = commits.finished.pop_front() {
-            transactions.finish(cx, catalog, now, request);
+            transactions.finish(cx, catalog, request);
             progress = true;
         }
         while let Some(request) = transactions.next_commit(cx) {

@@ -57,6 +57,10 @@ impl Conflicts {
         self.since.is_some()
     }
 
+    pub fn knows_all_after(&self, version: Version) -> bool {
+        self.since.is_some_and(|since| since <= version)
+    }
+
     pub fn watch_since(&mut self, since: Option<Version>) {
         self.since = since;
         let through = since.unwrap_or(Version::NEWEST);

@@ -121,6 +121,10 @@ impl Table {
         self.open.first_key_value().map(|(_, oldest)| oldest.version)
     }
 
+    pub fn newest(&self) -> Option<Version> {
+        self.open.last_key_value().map(|(_, newest)| newest.version)
+    }
+
     /// The version that an open transaction reads at.
     pub fn version_of(&self, serial: Serial) -> Result<Version, IoError> {
         let open = self.open.get(&serial).filter(|it| it.state != State::Committing);
@@ -150,18 +154,13 @@ impl Table {
         self.open.iter().map(status).collect()
     }
 
-    pub fn receive(
-        &mut self,
-        cx: &mut Context,
-        catalog: &Catalog,
-        now: Position,
-        mut request: Box<Request>,
-    ) {
+    /// Takes any call but a beginning.
+    pub fn receive(&mut self, cx: &mut Context, catalog: &Catalog, mut request: Box<Request>) {
         if request.plan.is_some() {
             return self.planned.push_back(request);
         }
         let (call, handle) = match request.call.expect("it is a call") {
-            TxCall::Begin(isolation) => return self.begin(cx, isolation, now, request),
+            TxCall::Begin(_) => unreachable!("it names no transaction"),
             call @ (TxCall::Send { handle, .. }
             | TxCall::Take { handle, .. }
             | TxCall::Abort(handle)) => (call, handle),
@@ -202,7 +201,7 @@ impl Table {
         }
     }
 
-    fn begin(
+    pub fn begin(
         &mut self,
         cx: &mut Context,
         isolation: Isolation,
@@ -298,13 +297,7 @@ impl Table {
     }
 
     /// A commit has been answered by the log.
-    pub fn finish(
-        &mut self,
-        cx: &mut Context,
-        catalog: &Catalog,
-        now: Position,
-        mut request: Box<Request>,
-    ) {
+    pub fn finish(&mut self, cx: &mut Context, catalog: &Catalog, mut request: Box<Request>) {
         let plan = request.plan.take().expect("it is a transaction's");
         self.pages -= plan.pages;
         if request.result.is_err() && request.version.is_some() {
@@ -314,7 +307,7 @@ impl Table {
         request.edits.clear();
         let (result, waiting) = (request.result, self.remove(plan.serial).waiting);
         answer(cx, request, result);
-        waiting.into_iter().for_each(|request| self.receive(cx, catalog, now, request));
+        waiting.into_iter().for_each(|request| self.receive(cx, catalog, request));
     }
 
     /// The next commit that has its pages.
