@@ -16,7 +16,9 @@ pub enum Error {
     #[error("a nested transaction was aborted, and this one with it")]
     Doomed,
     /// The commit may or may not have happened. [`Client::resolve`](crate::Client::resolve) tells.
-    #[error("transaction {0} may or may not have committed; ask again when the store is back")]
+    #[error(
+        "transaction {0} may or may not have committed; when the store is back, `skink tx abort {0}` tells which"
+    )]
     InDoubt(TxHandle),
     /// No volume or snapshot of this name is offered to this host.
     #[error(

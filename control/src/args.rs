@@ -287,7 +287,7 @@ pub enum TxCommand {
         #[command(flatten)]
         remote: Remote,
     },
-    /// Make its writes durable, or exit with 3 if it has lost a conflict; safe to repeat
+    /// Make its writes durable, or exit with 3 if it has lost a conflict; a repeat never applies it twice
     Commit {
         handle: TxHandle,
         #[command(flatten)]

@@ -48,8 +48,8 @@ pub enum IoError {
     Conflict,
     /// The transaction has ended without committing, and never will commit.
     #[error(
-        "the transaction was aborted, and wrote nothing: by its owner, a conflict, its age, a \
-         restart, or a lack of space; run it again"
+        "the transaction was aborted, and wrote nothing: by its age (60 s, or `tx-seconds`), a \
+         conflict, its owner, a restart, a shrinking volume or a lack of space; run it again"
     )]
     Aborted,
     /// The transaction has committed already.
@@ -74,7 +74,7 @@ pub enum IoError {
     TooMany,
     /// A transfer or a transaction is over its limit.
     #[error(
-        "too large: a transfer has 1 MiB at most, and a transaction writes 512 blocks and discards 256 ranges"
+        "too large: a transaction writes to 512 blocks (2 MiB) and discards 256 ranges at most, and a single transfer has 1 MiB"
     )]
     TooLarge,
     /// A transaction's intents do not follow the protocol.

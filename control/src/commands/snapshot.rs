@@ -32,6 +32,9 @@ pub fn run(directory: &Directory, command: SnapshotCommand) -> Result<()> {
             snapshots.retain(|it| {
                 volume.as_ref().is_none_or(|volume| it.name.starts_with(&format!("{volume}@")))
             });
+            if let Some(volume) = volume.filter(|_| snapshots.is_empty()) {
+                appliance.volume(&volume)?;
+            }
             let row = |it: &SnapshotInfo| {
                 let created = humantime::format_rfc3339(
                     UNIX_EPOCH + Duration::from_secs(it.created.min(TIME_MAX)),

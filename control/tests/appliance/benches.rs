@@ -54,7 +54,7 @@ fn the_modelled_chain_is_not_slowed_by_cleaning_or_by_a_random_writer() {
 #[test]
 fn a_trace_of_ragged_sectors_replays_with_every_read_verified() {
     let (site, mut rng) = (Site::new(), fastrand::Rng::with_seed(1));
-    let row = |at| {
+    let row = |at: usize| {
         format!("1,{at},{},{},{}\n", ["2a", "28"][at % 2], 512 * rng.u32(1..200), rng.u32(..20_000))
     };
     fs::write(site.path("vm.csv"), (0..4000).map(row).collect::<String>()).unwrap();

@@ -244,3 +244,26 @@ fn random_vendor_commands_get_a_status_and_change_nothing() {
     }
     assert_eq!(site.json("status")["used"], 0);
 }
+
+#[test]
+fn reading_a_volume_from_after_its_beginning_ends_a_transaction() {
+    let site = Site::new();
+    site.ok("volume create w --size 1M");
+    site.ok("snapshot create w@old");
+    let _appliance = site.serve("");
+    for (change, name) in [
+        ("snapshot rollback w@old", "w"),
+        ("snapshot create w@new", "w@new"),
+        ("volume clone w@old copy", "copy"),
+        ("volume create fresh --size 1M", "fresh"),
+    ] {
+        site.feed("write w", b"new");
+        let handle = site.text("tx begin --isolation snapshot");
+        site.feed(&format!("write v --tx {handle}"), b"bad");
+        site.ok(change);
+        site.fails(&format!("read {name} --length 3 --tx {handle}"), 3, "wrote nothing");
+        site.fails(&format!("tx commit {handle}"), 1, "aborted");
+    }
+    assert_eq!(site.ok("read v --length 3"), [0; 3]);
+    site.fails("snapshot list nothing", 1, "no volume");
+}

@@ -42,7 +42,9 @@ pub enum CatalogError {
     SnapshotExists(SnapshotName),
     #[error("there is no snapshot {0}; see `skink snapshot list`")]
     NoSnapshot(SnapshotName),
-    #[error("a deleted volume {0} still has snapshots; delete those, or choose another name")]
+    #[error(
+        "a deleted volume {0} still has snapshots; choose another name, or clone what you need and delete them"
+    )]
     Orphans(VolumeName),
     #[error("volume {0} has snapshots or clones, so it cannot shrink; delete those first")]
     Pinned(VolumeName),
@@ -198,6 +200,10 @@ impl Catalog {
     /// Whether it has, or once had, this volume.
     pub(crate) fn has_known(&self, id: VolumeId) -> bool {
         id <= self.last_id
+    }
+
+    pub(crate) fn last_id(&self) -> VolumeId {
+        self.last_id
     }
 
     /// Adds a volume of which only the blocks before `end` are known, if there is room.

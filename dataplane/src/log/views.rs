@@ -2,9 +2,8 @@
 
 use super::{Log, Parts};
 use crate::context::Context;
-use crate::error::IoError;
 use crate::mail::{Order, Read, Reader};
-use crate::numbers::{Extent, Sequence, Serial, Version};
+use crate::numbers::{Extent, Sequence, Serial, Version, VolumeId};
 use crate::request::Request;
 use crate::tx::outcomes::SERIALS_PER_CHECKPOINT;
 use crate::tx::table::Position;
@@ -23,16 +22,20 @@ pub(super) fn split_read(cx: &mut Context, read: Read) {
 impl Parts {
     /// Where a transaction would begin. It need not wait for the commits on their way to the device
     /// if its own commit will be checked against them.
-    fn position(&self) -> Position {
+    fn position(&self, last_volume: VolumeId) -> Position {
         let (sequence, newest) = (self.appender.dispatched, self.transactions.newest());
         let version = self.commits.version_through(sequence);
         match newest {
             Some(newest)
                 if newest <= version && self.commits.conflicts.knows_all_after(version) =>
             {
-                Position { version, sequence }
+                Position { version, sequence, last_volume }
             }
-            _ => Position { version: self.commits.last_version, sequence: self.appender.last() },
+            _ => Position {
+                version: self.commits.last_version,
+                sequence: self.appender.last(),
+                last_volume,
+            },
         }
     }
 }
@@ -43,17 +46,13 @@ impl Log {
     }
 
     pub(super) fn read_within(
-        &self,
+        &mut self,
         cx: &mut Context,
         serial: Serial,
         extent: Extent,
         reader: Reader,
     ) {
-        let base =
-            self.registrar.newest().volume(extent.volume).and_then(|volume| volume.base_version());
-        // A snapshot or clone from after its beginning would show it the future.
-        let in_time = |at| if base > Some(at) { Err(IoError::Conflict) } else { Ok(at) };
-        match self.parts.transactions.version_of(serial).and_then(in_time) {
+        match self.parts.transactions.version_of(serial, extent.volume) {
             Ok(at) => split_read(cx, Read { extent, reader, at }),
             Err(error) => {
                 crate::shard::refuse(cx, Read { extent, reader, at: Version::NEWEST }, error)
@@ -65,7 +64,8 @@ impl Log {
         let Some(TxCall::Begin(isolation)) = request.call else {
             return self.parts.transactions.receive(cx, self.registrar.newest(), request);
         };
-        let (now, parts) = (self.parts.position(), &mut self.parts);
+        let now = self.parts.position(self.registrar.current().last_id());
+        let parts = &mut self.parts;
         let before = parts.transactions.outcomes.next();
         parts.transactions.begin(cx, isolation, now, request);
         // At once, so that no commit after its beginning goes unnoticed.

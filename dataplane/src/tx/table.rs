@@ -12,7 +12,7 @@ use crate::catalog::{Catalog, Nqn};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::mail::{LOG_CORE, Message, Order, ToPort};
-use crate::numbers::{Sequence, Serial, Tick, Version};
+use crate::numbers::{Sequence, Serial, Tick, Version, VolumeId};
 use crate::request::Request;
 use crate::settings::Safeguard;
 use crate::shard::history::Pins;
@@ -43,6 +43,7 @@ struct Transaction {
     caller: Arc<Caller>,
     isolation: Isolation,
     version: Version,
+    last_volume: VolumeId,
     began: Tick,
     state: State,
     intents: Vec<u8>,
@@ -57,6 +58,7 @@ struct Transaction {
 pub(crate) struct Position {
     pub version: Version,
     pub sequence: Sequence,
+    pub last_volume: VolumeId,
 }
 
 pub(crate) struct Table {
@@ -125,14 +127,19 @@ impl Table {
         self.open.last_key_value().map(|(_, newest)| newest.version)
     }
 
-    /// The version that an open transaction reads at.
-    pub fn version_of(&self, serial: Serial) -> Result<Version, IoError> {
-        let open = self.open.get(&serial).filter(|it| it.state != State::Committing);
-        open.map(|it| it.version).ok_or_else(|| match self.ended(serial) {
-            IoError::Committed => IoError::Committed,
-            _ if self.open.contains_key(&serial) => IoError::OtherHands,
-            _ => IoError::Aborted,
-        })
+    /// The version at which an open transaction reads `volume`.
+    pub fn version_of(&mut self, serial: Serial, volume: VolumeId) -> Result<Version, IoError> {
+        match self.open.get(&serial) {
+            Some(open) if open.state == State::Committing => Err(IoError::OtherHands),
+            Some(open) if volume <= open.last_volume => Ok(open.version),
+            // One that was made or rolled back since would show it another moment.
+            Some(_) => {
+                self.remove(serial);
+                Err(IoError::Conflict)
+            }
+            None if self.ended(serial) == IoError::Committed => Err(IoError::Committed),
+            None => Err(IoError::Aborted),
+        }
     }
 
     fn ended(&self, serial: Serial) -> IoError {
@@ -225,6 +232,7 @@ impl Table {
                 caller,
                 isolation,
                 version,
+                last_volume: now.last_volume,
                 began: cx.now,
                 state,
                 intents,

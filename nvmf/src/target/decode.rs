@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    BLOCK_BYTES, Catalog, Grant, Op, TRANSFER_BYTES_MAX, Volume, VolumeId, pages_for,
+    BLOCK_BYTES, Catalog, Grant, Listed, Op, TRANSFER_BYTES_MAX, Volume, VolumeId, pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
 
@@ -255,7 +255,7 @@ fn own(
         (KEEP, 0) if vendor::length(command) <= TRANSFER_BYTES_MAX as u64 => {
             Action::Keep(span(vendor::length(command))?)
         }
-        (LIST, 1..=Op::PART_BYTES) => Action::List,
+        (LIST, _) if (size_of::<Listed>()..=Op::PART_BYTES).contains(&length) => Action::List,
         _ => vendor::call(command, length)
             .map(|_| Action::Call(length))
             .ok_or(Status::INVALID_FIELD)?,
