@@ -20,6 +20,12 @@ pub enum Error {
         "transaction {0} may or may not have committed; when the store is back, `skink tx abort {0}` tells which"
     )]
     InDoubt(TxHandle),
+    /// The appliance has crashed since a write that was not yet flushed. A power cut may have undone
+    /// that, so every flush of this connection fails from now on.
+    #[error(
+        "the appliance crashed before some writes were flushed, so they may be lost; connect anew, and write them again"
+    )]
+    Unflushed,
     /// No volume or snapshot of this name is offered to this host.
     #[error(
         "there is no volume or snapshot {0} for this host; see `skink volume list` and `skink snapshot list`"

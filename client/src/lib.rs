@@ -24,6 +24,7 @@ mod footprint;
 mod pending;
 mod transaction;
 pub mod transport;
+mod unflushed;
 
 pub use client::{Client, Outcome, Volume};
 pub use error::Error;

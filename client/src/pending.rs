@@ -7,6 +7,7 @@ use skink_dataplane::Op;
 
 use crate::error::Error;
 use crate::transport::{Answer, Transport};
+use crate::unflushed::Unflushed;
 
 pub(crate) struct Calls {
     pub transport: Box<dyn Transport>,
@@ -17,6 +18,7 @@ pub(crate) struct Calls {
     arrived: Vec<(u64, Answer)>,
     /// Whether an answer has come since the last `wait`.
     fresh: bool,
+    unflushed: Unflushed,
 }
 
 impl Calls {
@@ -25,12 +27,14 @@ impl Calls {
         self.transport.poll(block && self.unanswered > 0, &mut self.arrived);
         for (token, answer) in self.arrived.drain(..) {
             (self.unanswered, self.fresh) = (self.unanswered - 1, true);
+            let answer = self.unflushed.answered(token, answer);
             self.wanted.entry(token).and_modify(|slot| *slot = Some(answer));
         }
     }
 
     fn submit(&mut self, op: Op) -> u64 {
         (self.last_token, self.unanswered) = (self.last_token + 1, self.unanswered + 1);
+        self.unflushed.submitted(self.last_token, &op);
         self.transport.submit(self.last_token, op);
         self.last_token
     }
@@ -50,6 +54,7 @@ impl Line {
             unanswered: 0,
             arrived,
             fresh: false,
+            unflushed: Unflushed::default(),
         })))
     }
 

@@ -121,6 +121,8 @@ pub struct Request {
     pub(crate) missing: usize,
     /// Whether it holds the turn that long discards take one at a time.
     pub(crate) bulk: bool,
+    /// The most markers that it can add to the index.
+    pub(crate) markers: u64,
     pub(crate) result: Result<(), IoError>,
     pub(crate) version: Option<Version>,
 }
@@ -146,6 +148,7 @@ impl Request {
             blocks: Vec::new(),
             missing: 0,
             bulk: false,
+            markers: 0,
             result: Ok(()),
             version: None,
         }

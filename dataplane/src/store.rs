@@ -175,6 +175,12 @@ impl Store {
         self.counters.iter().fold(self.earlier, Lifetime::plus)
     }
 
+    /// How often it has stopped without being closed.
+    #[inline]
+    pub fn crashes(&self) -> u64 {
+        self.earlier.unsafe_shutdowns
+    }
+
     /// The bytes that volumes may hold between them.
     pub fn capacity(&self) -> u64 {
         self.capacity.get()

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use skink_dataplane::{Begun, Ending, IoError, Isolation, Op, TxCall, TxHandle, VolumeId};
-use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status, nvm};
+use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status};
 
 /// The opcodes. Their two low bits say which way the data goes.
 #[allow(missing_docs, reason = "each is the `Op` of that name")]
@@ -17,6 +17,7 @@ pub mod opcode {
     pub const ABORT: u8 = 0x88;
     pub const RELEASE: u8 = 0x89;
     pub const BEGIN: u8 = 0x8a;
+    pub const FLUSH: u8 = 0x8c;
     pub const TAKE: u8 = 0x8e;
 }
 
@@ -150,7 +151,7 @@ pub fn parts(op: &Op) -> Vec<Part<'_>> {
             part(opcode::TAKE, none, offset.into(), handle.0, &[], Op::PART_BYTES)
         }
         Op::Abort { handle } => part(opcode::ABORT, none, 0, handle.0, &[], 0),
-        Op::Flush => part(nvm::FLUSH, none, 0, 0, &[], 0),
+        Op::Flush => part(opcode::FLUSH, none, 0, 0, &[], 0),
         // No target takes this.
         _ => part(0xfc, none, 0, 0, &[], 0),
     }]

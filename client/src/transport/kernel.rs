@@ -19,6 +19,7 @@ const WORKERS_MAX: usize = 32;
 /// The status type of Linux's own errors on the way to the target.
 const PATH_ERROR: u16 = 3;
 
+type Tagged = (u64, Answer);
 type Jobs = Arc<Mutex<Receiver<(u64, Op)>>>;
 
 /// An appliance that Linux has connected to.
@@ -27,7 +28,7 @@ pub struct Kernel {
     patience: Duration,
     jobs: Option<Sender<(u64, Op)>>,
     waiting: Jobs,
-    answers: (Sender<(u64, Answer)>, Receiver<(u64, Answer)>),
+    answers: (Sender<Tagged>, Receiver<Tagged>),
     workers: Vec<JoinHandle<()>>,
     in_flight: usize,
 }

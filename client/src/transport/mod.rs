@@ -12,7 +12,8 @@ pub use tcp::Tcp;
 
 use crate::error::Error;
 
-/// What an [`Op`] answers with.
+/// What an [`Op`] answers with. A transport that outlasts a restart of the store answers each write,
+/// discard and flush with the store's count of crashes, in 8 bytes.
 pub type Answer = Result<Vec<u8>, Error>;
 
 /// Carries ops to a store. Each gets exactly one answer, in any order.
@@ -33,7 +34,9 @@ fn is_repeatable(op: &Op) -> bool {
 /// What a command of `op` has answered.
 fn answer_of(op: &Op, status: Status, result: u64, data: &[u8]) -> Answer {
     match (status.ok(), op) {
-        (Ok(()), Op::Commit { .. }) => Ok(result.to_le_bytes().to_vec()),
+        (Ok(()), Op::Commit { .. } | Op::Write { .. } | Op::Discard { .. } | Op::Flush) => {
+            Ok(result.to_le_bytes().to_vec())
+        }
         (Ok(()), _) => Ok(data.to_vec()),
         (Err(_), _) => Err(skink_nvmf::vendor::error_of(status, result).map_or_else(
             || Error::Connection(format!("the target answered {status}")),

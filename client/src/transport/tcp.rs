@@ -19,7 +19,7 @@ struct Job {
     op: Op,
     /// Its commands that are in flight.
     parts: usize,
-    /// The first error of its commands, or else the answer that says most.
+    /// A commit's version, or else the first error of its commands.
     answer: Option<Answer>,
 }
 
@@ -43,7 +43,8 @@ fn dial(options: &Options) -> Result<(Queue, Session), HostError> {
 
 impl Tcp {
     /// Connects. When the connection is lost, it tries for `patience` to make another.
-    pub fn connect(options: Options, patience: Duration) -> Result<Self, Error> {
+    pub fn connect(mut options: Options, patience: Duration) -> Result<Self, Error> {
+        options.line = uuid::Uuid::new_v4();
         let Options { address, host, .. } = &options;
         let failed =
             |error| Error::Connection(format!("cannot connect to {address} as {host}: {error}"));
@@ -80,8 +81,12 @@ impl Tcp {
         queue.poll(|done| {
             let job = self.jobs.get_mut(&done.token).expect("it is in flight");
             let answer = answer_of(&job.op, done.status, done.result, done.data);
-            let says_more = |old: &Answer| old.is_ok() && (answer.is_err() || done.result != 0);
-            if job.answer.as_ref().is_none_or(says_more) {
+            let weight = |answer: &Answer| match answer {
+                Ok(bytes) if bytes.iter().any(|&byte| byte != 0) => 2,
+                Err(_) => 1,
+                Ok(_) => 0,
+            };
+            if job.answer.as_ref().is_none_or(|old| weight(&answer) > weight(old)) {
                 job.answer = Some(answer);
             }
             job.parts -= 1;

@@ -267,3 +267,54 @@ fn reading_a_volume_from_after_its_beginning_ends_a_transaction() {
     assert_eq!(site.ok("read v --length 3"), [0; 3]);
     site.fails("snapshot list nothing", 1, "no volume");
 }
+
+#[test]
+fn a_write_that_was_held_up_does_not_land_after_its_repeat() {
+    let site = Site::new();
+    let appliance = site.serve("");
+    let (listener, target) = (TcpListener::bind("127.0.0.1:0").unwrap(), appliance.address);
+    let (address, (hold, held)) = (listener.local_addr().unwrap(), std::sync::mpsc::channel());
+    // It keeps the first write back, and never tells the appliance that a connection has ended.
+    std::thread::spawn(move || {
+        let armed = Arc::new(AtomicBool::new(true));
+        for mut near in listener.incoming().map(Result::unwrap) {
+            let (mut far, hold, armed) =
+                (TcpStream::connect(target).unwrap(), hold.clone(), armed.clone());
+            let (mut from, mut to) = (far.try_clone().unwrap(), near.try_clone().unwrap());
+            std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+            std::thread::spawn(move || {
+                let mut buffer = [0; 4096];
+                while let Ok(count @ 1..) = near.read(&mut buffer) {
+                    if buffer[..count].ends_with(b"late") && armed.swap(false, Ordering::SeqCst) {
+                        near.shutdown(Shutdown::Both).unwrap();
+                        return hold.send((far, buffer[..count].to_vec())).unwrap();
+                    }
+                    let _ = far.write_all(&buffer[..count]);
+                }
+            });
+        }
+    });
+    let client = Client::connect(Options::new(address)).unwrap();
+    let volume = client.volume("v").unwrap();
+    client.write(&volume, 0, b"late").unwrap();
+    client.write(&volume, 0, b"next").unwrap();
+    assert_eq!(site.json("status")["connected"].as_array().unwrap().len(), 1);
+    let (mut far, command) = held.recv().unwrap();
+    let _ = far.write_all(&command);
+    assert_eq!(client.read(&volume, 0..4).unwrap(), b"next");
+}
+
+#[test]
+fn a_flush_does_not_vouch_for_writes_from_before_a_crash() {
+    let site = Site::new();
+    let appliance = site.serve("");
+    let (address, [careful, careless]) = (appliance.address, [(); 2].map(|()| appliance.client()));
+    let volume = careful.volume("v").unwrap();
+    [&careful, &careless].iter().for_each(|client| client.write(&volume, 0, b"data").unwrap());
+    careful.flush().unwrap();
+    drop(appliance);
+    let _appliance =
+        crate::harness::Appliance::start(site.command(&format!("serve --listen {address}")));
+    [&careful, &careless].iter().for_each(|client| client.write(&volume, 9, b"more").unwrap());
+    assert_eq!([careful.flush(), careless.flush()], [Ok(()), Err(Error::Unflushed)]);
+}

@@ -32,6 +32,8 @@ pub(super) struct Commits {
     pub last_version: Version,
     /// No commit up to this one has yet to reach the shards.
     pub applied_version: Version,
+    /// The most markers that the commits on their way to the shards can add.
+    pub unapplied_markers: u64,
     bulk: Queue,
     bulk_in_progress: bool,
     /// Waiting for the blocks that they patch or compare.
@@ -50,6 +52,7 @@ impl Commits {
             finished: Queue::new(),
             last_version,
             applied_version: last_version,
+            unapplied_markers: 0,
             bulk: Queue::new(),
             bulk_in_progress: false,
             fetching: Queue::new(),
@@ -130,6 +133,17 @@ impl Commits {
         self.ready.front().map(|request| request.data_blocks())
     }
 
+    /// The most markers that it can add, by hiding some of the `live` blocks in a base.
+    #[inline]
+    pub fn next_markers(&mut self, catalog: &Catalog, live: u64) -> u64 {
+        let has_base = |id| catalog.volume(id).is_some_and(|it| it.base_version().is_some());
+        let hidden = |edit: &Edit| match edit {
+            Edit::Clear(extent) if has_base(extent.volume) => extent.blocks().min(live),
+            _ => 0,
+        };
+        self.ready.front().map_or(0, |request| request.edits.iter().map(hidden).sum())
+    }
+
     /// Fails the commit whose turn it is.
     pub fn refuse_next(&mut self, cx: &mut Context, error: IoError) {
         let request = self.ready.front().expect("a commit is ready");
@@ -148,6 +162,7 @@ impl Commits {
         cx: &mut Context,
         appender: &mut Appender,
         space: &mut Space,
+        markers: u64,
         catalogs: impl Iterator<Item = &'a Catalog>,
     ) {
         let request = self.ready.front().expect("a commit is ready");
@@ -183,7 +198,8 @@ impl Commits {
         let mut request = self.ready.pop().expect("a commit is ready");
         self.last_version = self.last_version + 1;
         let version = self.last_version;
-        request.version = Some(version);
+        (request.version, request.markers) = (Some(version), markers);
+        self.unapplied_markers += markers;
         let logged =
             request.edits.iter().filter(|edit| !matches!(edit, Edit::Expect { .. })).count();
         if self.conflicts.is_watching() {
@@ -221,6 +237,7 @@ impl Commits {
     pub fn acknowledge(&mut self, cx: &mut Context, applied: Sequence, flusher: &mut Flusher) {
         while let Some((sequence, request)) = self.unapplied.pop_front_if(|(at, _)| *at <= applied)
         {
+            self.unapplied_markers -= request.markers;
             self.applied_version = request.version.unwrap_or(self.applied_version);
             if request.durable && !cx.store.settings.omits(Safeguard::FlushBeforeAcknowledging) {
                 flusher.request_through(sequence);

@@ -25,6 +25,7 @@ mod victims;
 mod views;
 mod watches;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -57,6 +58,7 @@ use crate::format::root::Root;
 use crate::handle::Reply;
 use crate::mail::{Seeker, Stream, ToLog};
 use crate::numbers::{BLOCK_BYTES, Held, Sequence, Tick, Version, VolumeId};
+use crate::request::Request;
 use crate::shard::map::Report;
 use crate::tx::table::{self, Table};
 
@@ -118,6 +120,8 @@ pub(crate) struct Log {
     registrar: Registrar,
     scribe: Scribe,
     task: Option<Box<Task>>,
+    /// Beginnings of transactions that wait for the first checkpoint.
+    early: VecDeque<Box<Request>>,
     last_write: Tick,
     closing: Option<Option<Promise>>,
 }
@@ -168,6 +172,7 @@ impl Log {
             mender: Mender::default(),
             scribe,
             task: None,
+            early: VecDeque::new(),
             reclaimer: Reclaimer::default(),
             registrar: Registrar::new(manifest.catalog),
             last_write: cx.now,
@@ -413,7 +418,9 @@ impl Log {
             && let Some(blocks) =
                 self.parts.commits.next_blocks(cx, &self.parts.appender, self.registrar.newest())
         {
-            let admission = self.admission(cx, blocks);
+            let live = self.parts.space.live_blocks();
+            let markers = self.parts.commits.next_markers(self.registrar.newest(), live);
+            let admission = self.admission(cx, blocks, markers);
             let Parts { appender, commits, space, transactions, .. } = &mut self.parts;
             match admission {
                 Admission::Later => break,
@@ -421,7 +428,7 @@ impl Log {
                 Admission::Never => commits.refuse_next(cx, IoError::Full),
                 Admission::Now => {
                     let before = appender.appended_blocks;
-                    commits.append_next(cx, appender, space, self.registrar.in_force());
+                    commits.append_next(cx, appender, space, markers, self.registrar.in_force());
                     self.cleaner.pacer.wrote(appender.appended_blocks - before, cx.now);
                 }
             }
@@ -430,16 +437,18 @@ impl Log {
         progress
     }
 
-    fn admission(&self, cx: &Context, blocks: u64) -> Admission {
-        let Parts { appender, compactor, space, .. } = &self.parts;
+    fn admission(&self, cx: &Context, blocks: u64, new_markers: u64) -> Admission {
+        let Parts { appender, commits, compactor, space, .. } = &self.parts;
         // Until the shards have answered, every block in flight counts as a new one.
         let settled = appender.is_settled() && compactor.is_idle() && self.registrar.is_idle();
         let markers: u64 = cx.store.markers.iter().map(|markers| markers.get()).sum();
-        let total = markers / MARKERS_PER_BLOCK
+        let total = (markers + commits.unapplied_markers + new_markers) / MARKERS_PER_BLOCK
             + space.live_blocks()
             + appender.undispatched_writes
             + blocks;
-        if blocks > 0 && total * BLOCK_BYTES > cx.store.capacity() {
+        // A discard may go a little further, since it may be what frees space.
+        let limit = cx.store.capacity() + if blocks == 0 { cx.store.capacity() / 32 } else { 0 };
+        if blocks + new_markers > 0 && total * BLOCK_BYTES > limit {
             return if settled { Admission::Never } else { Admission::Later };
         }
         if space.spare() >= cx.members.geometry.segments_for(blocks).into() {

@@ -1,12 +1,14 @@
 //! Puts reads, and calls on transactions, in the log's order.
 
+use super::checkpointer::Promise;
 use super::{Log, Parts};
 use crate::context::Context;
+use crate::error::IoError;
 use crate::mail::{Order, Read, Reader};
 use crate::numbers::{Extent, Sequence, Serial, Version, VolumeId};
 use crate::request::Request;
 use crate::tx::outcomes::SERIALS_PER_CHECKPOINT;
-use crate::tx::table::Position;
+use crate::tx::table::{self, Position};
 use crate::tx::{TxCall, TxStatus};
 
 /// Sends each shard its part, all at one point in their orders.
@@ -64,6 +66,13 @@ impl Log {
         let Some(TxCall::Begin(isolation)) = request.call else {
             return self.parts.transactions.receive(cx, self.registrar.newest(), request);
         };
+        // Until then, the next opening would issue the same handles.
+        if !self.checkpointer.has_kept(Promise::FIRST) {
+            return match cx.store.read_only() {
+                Some(_) => table::answer(cx, request, Err(IoError::ReadOnly)),
+                None => self.early.push_back(request),
+            };
+        }
         let now = self.parts.position(self.registrar.current().last_id());
         let parts = &mut self.parts;
         let before = parts.transactions.outcomes.next();
@@ -81,6 +90,10 @@ impl Log {
 
     /// Call it before any commit goes to the shards. Returns whether it got anywhere.
     pub(super) fn poll_transactions(&mut self, cx: &mut Context) -> bool {
+        while !self.early.is_empty() && self.has_started(cx) {
+            let request = self.early.pop_front().expect("there is one");
+            self.call(cx, request);
+        }
         let (catalog, mut progress) = (self.registrar.newest(), false);
         let Parts { transactions, commits, appender, .. } = &mut self.parts;
         transactions.latest = commits.last_version;

@@ -23,16 +23,24 @@ pub(crate) struct Plan {
     pub pages: usize,
 }
 
-/// Fails unless the caller may reach every volume that the intents name.
+/// Each once.
+pub(super) fn volumes_of(intents: &Intents<'_>) -> Vec<VolumeId> {
+    let runs = intents.list.chunk_by(|a, b| a.volume == b.volume);
+    let mut volumes: Vec<_> = runs.map(|run| run[0].volume).collect();
+    volumes.sort_unstable();
+    volumes.dedup();
+    volumes
+}
+
+/// Fails unless the caller may reach all of `volumes`.
 pub(super) fn check_reach(
-    intents: &Intents<'_>,
+    volumes: &[VolumeId],
     catalog: &Catalog,
     caller: &Caller,
 ) -> Result<(), IoError> {
-    let may_reach = |id| catalog.volume(id).is_some_and(|volume| caller.grant.covers(volume));
-    let mut volumes = intents.list.chunk_by(|a, b| a.volume == b.volume).map(|run| run[0].volume);
+    let may_reach = |&id| catalog.volume(id).is_some_and(|volume| caller.grant.covers(volume));
     // What is gone hides nothing from a caller that may reach all, and fails the commit later.
-    (caller.grant.volumes.is_none() || volumes.all(may_reach))
+    (caller.grant.volumes.is_none() || volumes.iter().all(may_reach))
         .then_some(())
         .ok_or(IoError::NoVolume)
 }

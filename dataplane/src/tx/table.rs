@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::intents::{INTENTS_BYTES_MAX, Intents};
 use super::outcomes::Outcomes;
-use super::plan::{Plan, build_edits, check_reach};
+use super::plan::{Plan, build_edits, check_reach, volumes_of};
 use super::{Begun, Caller, Ending, Isolation, TX_BLOCKS_MAX, TxCall, TxStatus};
 use crate::catalog::{Catalog, Nqn};
 use crate::context::Context;
@@ -47,6 +47,8 @@ struct Transaction {
     began: Tick,
     state: State,
     intents: Vec<u8>,
+    /// The volumes that they name, if they are those of a release.
+    volumes: Option<Vec<VolumeId>>,
     /// What its host is charged for them.
     bytes: usize,
     /// Calls that wait for its commit to end.
@@ -87,7 +89,7 @@ pub(crate) struct Table {
     ages_checked: Tick,
 }
 
-fn answer(cx: &mut Context, mut request: Box<Request>, result: Result<(), IoError>) {
+pub(crate) fn answer(cx: &mut Context, mut request: Box<Request>, result: Result<(), IoError>) {
     request.result = result;
     cx.mail.send(request.origin, Message::Port(ToPort::Done(request)));
 }
@@ -236,6 +238,7 @@ impl Table {
                 began: cx.now,
                 state,
                 intents,
+                volumes: None,
                 bytes: 0,
                 waiting,
             },
@@ -272,14 +275,15 @@ impl Table {
         }
         (load.bytes, self.bytes) =
             (load.bytes - open.bytes + total, self.bytes - open.bytes + total);
-        open.bytes = total;
+        (open.bytes, open.volumes) = (total, None);
         if open.intents.len() < total {
             return Ok(());
         }
         let intents = Intents::decode(&open.intents)?;
-        request.caller.iter().try_for_each(|caller| check_reach(&intents, catalog, caller))?;
+        let volumes = volumes_of(&intents);
+        request.caller.iter().try_for_each(|caller| check_reach(&volumes, catalog, caller))?;
         if ending == Ending::Release {
-            open.state = State::Released;
+            (open.state, open.volumes) = (State::Released, Some(volumes));
         } else if let Some(plan) = Plan::of(&intents, serial, open.version)? {
             (request.bytes_written, request.durable) = (plan.bytes, true);
             (request.plan, request.payload) =
@@ -412,8 +416,8 @@ impl Transaction {
             return Err(IoError::OtherHands);
         }
         // At every offset, since the data may be of a volume that the caller cannot reach.
-        let intents = Intents::decode(&self.intents)?;
-        request.caller.iter().try_for_each(|caller| check_reach(&intents, catalog, caller))?;
+        let volumes = self.volumes.as_ref().ok_or(IoError::Malformed)?;
+        request.caller.iter().try_for_each(|caller| check_reach(volumes, catalog, caller))?;
         let rest = self.intents.get(offset..).ok_or(IoError::Malformed)?;
         request.payload.extend((self.intents.len() as u64).to_le_bytes());
         request.payload.extend_from_slice(&rest[..length.min(rest.len())]);

@@ -182,6 +182,8 @@ layout! {
         pub reserved18: [u8; 238],
         pub subnqn: [u8; 256],
         pub hostnqn: [u8; 256],
-        pub reserved768: [u8; 256],
+        /// Skink's own: unless it is zero, this controller ends any other that had the same.
+        pub line: [u8; 16],
+        pub reserved784: [u8; 240],
     }
 }

@@ -37,6 +37,8 @@ pub struct Options {
     pub flow_control: bool,
     /// The controller ends after this much silence; zero means never. Sending is the caller's job.
     pub keep_alive: Duration,
+    /// Unless it is nil, a Skink first ends any other session of this host that had the same.
+    pub line: Uuid,
 }
 
 impl Options {
@@ -53,6 +55,7 @@ impl Options {
             framing: Framing::default(),
             flow_control: true,
             keep_alive: Duration::ZERO,
+            line: Uuid::nil(),
         }
     }
 }
@@ -245,6 +248,7 @@ fn join(
     let data = ConnectData {
         hostid: options.host_id.into_bytes(),
         cntlid: controller.into(),
+        line: options.line.into_bytes(),
         subnqn: padded(subsystem, 0),
         hostnqn: padded(options.host.as_str(), 0),
         ..ConnectData::default()

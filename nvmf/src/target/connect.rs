@@ -27,6 +27,7 @@ pub(super) struct Joining {
     controller_id: u16,
     host: Nqn,
     host_id: [u8; 16],
+    line: [u8; 16],
     is_discovery: bool,
 }
 
@@ -75,14 +76,22 @@ impl Connection {
         let host =
             terminated(&data.hostnqn).map(|nqn| if nqn.is_empty() { UNNAMED_HOST } else { nqn });
         let host = host.and_then(|nqn| nqn.parse().ok());
+        let host = host.ok_or(invalid_in_data(offset_of!(ConnectData, hostnqn)))?;
+        let queue_id = (command.cdw10.get() >> 16) as u16;
+        // The close of the old connection may never arrive, and its commands may come late.
+        if queue_id == 0 && data.line != [0; 16] {
+            let is_old = |it: &Arc<Controller>| it.line == data.line && it.host == host;
+            subsystem.controllers().into_iter().filter(is_old).for_each(|old| old.die());
+        }
         Ok(Joining {
             slot,
-            queue_id: (command.cdw10.get() >> 16) as u16,
+            queue_id,
             entries: size + 1,
             flow_control: (command.cdw11.get() >> 16) as u8 & fabrics::DISABLE_SQ_FLOW_CONTROL == 0,
             keep_alive: Duration::from_millis(command.cdw12.get().into()),
             controller_id: data.cntlid.get(),
-            host: host.ok_or(invalid_in_data(offset_of!(ConnectData, hostnqn)))?,
+            host,
+            line: data.line,
             host_id: data.hostid,
             is_discovery,
             roll_call: subsystem.call_roll(),
@@ -138,7 +147,13 @@ impl Connection {
                 return Err(wrong_controller);
             }
             let new = |id| {
-                Controller::new(id, host.clone(), joining.host_id, address, joining.is_discovery)
+                Controller::new(
+                    id,
+                    host.clone(),
+                    [joining.host_id, joining.line],
+                    address,
+                    joining.is_discovery,
+                )
             };
             let controller = subsystem.register(new);
             if !joining.is_discovery {

@@ -26,6 +26,8 @@ pub(super) struct Controller {
     pub id: u16,
     pub host: Nqn,
     pub host_id: [u8; 16],
+    /// What a host that reconnects names, to end this first.
+    pub line: [u8; 16],
     pub address: IpAddr,
     pub is_discovery: bool,
     alive: AtomicBool,
@@ -39,7 +41,13 @@ pub(super) struct Controller {
 }
 
 impl Controller {
-    pub fn new(id: u16, host: Nqn, host_id: [u8; 16], address: IpAddr, is_discovery: bool) -> Self {
+    pub fn new(
+        id: u16,
+        host: Nqn,
+        [host_id, line]: [[u8; 16]; 2],
+        address: IpAddr,
+        is_discovery: bool,
+    ) -> Self {
         let state = State {
             io_queues: BTreeSet::new(),
             draining: 0,
@@ -50,6 +58,7 @@ impl Controller {
             id,
             host,
             host_id,
+            line,
             address,
             is_discovery,
             alive: AtomicBool::new(true),

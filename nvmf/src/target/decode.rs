@@ -227,7 +227,7 @@ fn own(
     grant: &Grant,
 ) -> Result<Plan, Status> {
     use opcode::*;
-    if ![DISCARD, WRITE, LIST, KEEP, COMMIT, READ, ABORT, RELEASE, BEGIN, TAKE]
+    if ![DISCARD, WRITE, LIST, KEEP, COMMIT, READ, ABORT, RELEASE, BEGIN, FLUSH, TAKE]
         .contains(&command.opcode)
     {
         return Err(Status::INVALID_OPCODE);
@@ -255,6 +255,7 @@ fn own(
         (KEEP, 0) if vendor::length(command) <= TRANSFER_BYTES_MAX as u64 => {
             Action::Keep(span(vendor::length(command))?)
         }
+        (FLUSH, 0) => Action::Flush,
         (LIST, _) if (size_of::<Listed>()..=Op::PART_BYTES).contains(&length) => Action::List,
         _ => vendor::call(command, length)
             .map(|_| Action::Call(length))

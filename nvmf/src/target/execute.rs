@@ -287,9 +287,12 @@ impl Connection {
                 self.answer(env, index, status, request.version().unwrap_or_default().0)
             }
             Ok(Action::Control) => self.finish_shutdown(env, index, status),
-            _ => {
-                self.answer(env, index, status, if slot.command.opcode < 0x80 { 0 } else { detail })
+            _ if slot.command.opcode < 0x80 => self.answer(env, index, status, 0),
+            Ok(Action::Write(_) | Action::Zero(_) | Action::Flush) if status == Status::SUCCESS => {
+                let crashes = env.port.store().crashes();
+                self.answer(env, index, status, crashes)
             }
+            _ => self.answer(env, index, status, detail),
         }
     }
 

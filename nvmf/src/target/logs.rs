@@ -93,7 +93,7 @@ fn health(store: &Store) -> Health {
 
 fn command_effects() -> Vec<u8> {
     use admin::*;
-    use opcode::{BEGIN, COMMIT, DISCARD, KEEP, LIST, READ, RELEASE, TAKE, WRITE};
+    use opcode::{BEGIN, COMMIT, DISCARD, FLUSH, KEEP, LIST, READ, RELEASE, TAKE, WRITE};
     const SUPPORTED: u8 = 1;
     const CHANGES_BLOCKS: u8 = 2;
     let mut page = vec![0; 2048];
@@ -102,9 +102,19 @@ fn command_effects() -> Vec<u8> {
     {
         page[4 * usize::from(opcode)] = SUPPORTED;
     }
-    for opcode in
-        [nvm::FLUSH, nvm::READ, nvm::COMPARE, LIST, KEEP, READ, opcode::ABORT, RELEASE, BEGIN, TAKE]
-    {
+    for opcode in [
+        nvm::FLUSH,
+        nvm::READ,
+        nvm::COMPARE,
+        LIST,
+        KEEP,
+        READ,
+        opcode::ABORT,
+        RELEASE,
+        BEGIN,
+        FLUSH,
+        TAKE,
+    ] {
         page[1024 + 4 * usize::from(opcode)] = SUPPORTED;
     }
     for opcode in [nvm::WRITE, nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT, DISCARD, WRITE, COMMIT] {

@@ -1,7 +1,7 @@
 //! Snapshots in situations that random work seldom reaches, on a tiny store.
 
 use fastrand::Rng;
-use skink_dataplane::{Change, IoError, Settings, VolumeId};
+use skink_dataplane::{Begun, Change, IoError, Isolation, Settings, TxCall, VolumeId, VolumeName};
 use skink_drivers::DeviceBlock;
 use uuid::Uuid;
 
@@ -94,4 +94,49 @@ fn a_store_that_snapshots_have_filled_frees_space_when_they_go() {
         machine.change(Change::DeleteSnapshot { snapshot: name.parse().unwrap() });
     }
     machine.write(volume, 0, &data(3)).unwrap();
+}
+
+#[test]
+fn discards_in_many_clones_cannot_wedge_the_store() {
+    let (media, mut machine, volume) = tiny_store(600);
+    let size = 10_000 * 4096;
+    machine.change(Change::Resize { name: "v".parse().unwrap(), size, shrink: false });
+    machine.write(volume, 0, &vec![1; size as usize]).unwrap();
+    snapshot(&mut machine, "image");
+    let mut names = (0..200).map(|number| format!("c{number}").parse::<VolumeName>().unwrap());
+    let failure = names.find_map(|name| {
+        machine.change(Change::Clone {
+            snapshot: "v@image".parse().unwrap(),
+            name,
+            uuid: Uuid::nil(),
+        });
+        let clone = machine.handle.store().catalog().volumes().last().unwrap().id;
+        machine.discard(clone, 0..size).err()
+    });
+    assert_eq!(failure, Some(IoError::Full));
+    let mut machine = open(&media.after_kill());
+    (0..8).for_each(|number| {
+        machine.change(Change::Delete { name: format!("c{number}").parse().unwrap() })
+    });
+    machine.idle(std::time::Duration::from_secs(2));
+    machine.write(volume, 0, &[2; 4096]).unwrap();
+}
+
+#[test]
+fn no_handle_is_issued_twice_however_early_the_crash() {
+    let (mut media, mut issued) = (tiny_store(72).0, Vec::new());
+    for _ in 0..20 {
+        media = media.after_kill();
+        let mut machine = open(&media);
+        let mut port = machine.cores[0].port();
+        let request = port.request(0);
+        port.call(request, TxCall::Begin(Isolation::Serializable));
+        let answer = std::iter::repeat_with(|| {
+            machine.step();
+            machine.cores[0].port().completion()
+        });
+        let handle = Begun::decode(&answer.flatten().next().unwrap().payload).unwrap().handle;
+        assert!(!issued.contains(&handle));
+        issued.push(handle);
+    }
 }
