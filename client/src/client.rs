@@ -180,17 +180,21 @@ impl Client {
     /// Starts a write.
     pub fn start_write(&self, volume: &Volume, offset: u64, data: &[u8]) -> Pending<()> {
         let bytes = offset..offset.wrapping_add(data.len() as u64);
-        self.start_transfer(
-            &bytes,
-            Op::Write { volume: volume.id, offset, data: data.to_vec() },
-            drop,
-        )
+        let data = transfer(&bytes).map_or(Vec::new(), |_| data.to_vec());
+        self.start_transfer(&bytes, Op::Write { volume: volume.id, offset, data }, drop)
     }
 
     /// Zeroes a range atomically, and gives its whole blocks back to the store.
     pub fn discard(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
-        bytes.end.checked_sub(bytes.start).ok_or(IoError::OutOfRange)?;
-        self.run(Op::Discard { volume: volume.id, bytes }).map(drop)
+        self.start_discard(volume, bytes).wait()
+    }
+
+    /// Starts a discard.
+    pub fn start_discard(&self, volume: &Volume, bytes: Range<u64>) -> Pending<()> {
+        if bytes.end < bytes.start {
+            return Pending::settled(Err(IoError::OutOfRange.into()));
+        }
+        self.line.start(Op::Discard { volume: volume.id, bytes }, |answer| answer.map(drop))
     }
 
     /// Makes every completed write durable.

@@ -34,6 +34,9 @@ pub enum Error {
     /// The store cannot be reached. A write may or may not have happened.
     #[error("{0}")]
     Connection(String),
+    /// A store in this process could not be opened or changed. The text has the remedy.
+    #[error("{0}")]
+    Setup(String),
     /// Any other refusal by the store.
     #[error(transparent)]
     Store(IoError),

@@ -13,6 +13,8 @@
 //! # Ok::<(), skink_client::Error>(())
 //! ```
 //!
+//! [`Store`] runs the whole store in this process instead.
+//!
 //! Calls block. Those named `start_…` do not: they return a [`Pending`], so that one thread can keep
 //! many in flight. `examples/` shows both.
 
@@ -22,6 +24,7 @@ mod client;
 mod error;
 mod footprint;
 mod pending;
+mod store;
 mod transaction;
 pub mod transport;
 mod unflushed;
@@ -33,4 +36,5 @@ pub use skink_dataplane::{
     IoError, Isolation, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX, TxHandle, Version, VolumeId,
 };
 pub use skink_nvmf::host::Options;
+pub use store::{Store, StoreOptions};
 pub use transaction::{Nested, Transaction};

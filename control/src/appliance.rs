@@ -14,9 +14,9 @@ use crate::devices;
 use crate::directory::{Access, Directory};
 use crate::inventory::open_store;
 use crate::output;
+use crate::over_socket::OverSocket;
 use crate::socket::client::Client;
 use crate::socket::server::Server;
-use crate::socket::transport::OverSocket;
 
 pub enum Appliance {
     Running(Client),

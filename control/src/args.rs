@@ -7,9 +7,11 @@ use clap::{Parser, Subcommand};
 use skink_dataplane::{
     Array, BlockSize, Cleaning, Isolation, Nqn, Share, SnapshotName, TxHandle, VolumeName,
 };
+use skink_drivers::pci::Address;
 
 use crate::bench::BenchArgs;
 use crate::devices::{DeviceSpec, parse_array, parse_single};
+use crate::drives::parse_controller;
 use crate::units::{Cores, Size};
 
 /// Thin, checksummed, crash-safe volumes over NVMe/TCP
@@ -58,9 +60,11 @@ pub enum Command {
     /// Add and remove links of the chain
     #[command(subcommand)]
     Link(LinkCommand),
-    /// Replace or rebuild a device
+    /// Replace or rebuild a device, or hand a drive to Skink's own drivers and back
     #[command(subcommand)]
     Device(DeviceCommand),
+    /// List the drives, and what this machine lacks for Skink's own drivers
+    Doctor(Listing),
     /// Say which hosts may connect from other machines
     #[command(subcommand)]
     Host(HostCommand),
@@ -98,7 +102,7 @@ pub struct ServeArgs {
 pub struct FormatArgs {
     /// A link of the chain, in order: a device, a mirror A,B, a stripe A+B, or A,B+C,D
     ///
-    /// A device is PATH, PATH:SIZE to create a file, or for trials mem:SIZE, model-hdd:SIZE or model-ssd:SIZE
+    /// A device is PATH, PATH:SIZE to create a file, nvme:ADDRESS[/NSID], ahci:ADDRESS/PORT, or for trials mem:SIZE, model-hdd:SIZE or model-ssd:SIZE
     #[arg(long, value_name = "DEV", required = true, num_args = 1.., value_parser = parse_array)]
     pub link: Vec<Array<DeviceSpec>>,
     /// A device or a mirror for checkpoints, which keeps them off the links
@@ -176,6 +180,21 @@ pub enum DeviceCommand {
         /// Erase whatever NEW holds, and go on past blocks that OLD cannot read
         #[arg(long)]
         force: bool,
+    },
+    /// Take controllers, with all their drives, from the kernel until the next boot; erases nothing
+    Bind {
+        /// Like 0000:00:10.0, as `skink doctor` lists them
+        #[arg(value_name = "ADDRESS", required = true, value_parser = parse_controller)]
+        controllers: Vec<Address>,
+        /// Let this user run them, and not only root
+        #[arg(long, value_name = "NAME")]
+        user: Option<String>,
+    },
+    /// Give controllers back to the kernel
+    Unbind {
+        /// Like 0000:00:10.0
+        #[arg(value_name = "ADDRESS", required = true, value_parser = parse_controller)]
+        controllers: Vec<Address>,
     },
 }
 

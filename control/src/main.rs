@@ -5,24 +5,18 @@
 mod appliance;
 mod args;
 mod bench;
-mod calls;
 mod commands;
-mod config;
-mod devices;
-mod directory;
-mod inventory;
 mod output;
-mod provision;
-mod reshape;
-mod socket;
-mod text;
-mod units;
+mod over_socket;
 
 use std::process::ExitCode;
 
-use args::{Args, Command};
+use args::{Args, Command, DeviceCommand};
 use clap::Parser;
 use directory::Directory;
+use skink_service::{
+    calls, config, devices, directory, drives, inventory, provision, reshape, socket, text, units,
+};
 
 const LOST_CONFLICT: u8 = 3;
 
@@ -36,7 +30,9 @@ fn main() -> ExitCode {
         .with_ansi(false)
         .log_internal_errors(false)
         .init();
-    match run(args) {
+    let result = run(args);
+    skink_drivers::pci::shut_down_all();
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading has seen enough.
         Err(error) if error.downcast_ref::<output::Closed>().is_some() => ExitCode::SUCCESS,
@@ -68,7 +64,16 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Scrub(listing) => commands::check::scrub(&directory, listing),
         Command::Salvage(args) => commands::salvage::run(&directory, args),
         Command::Link(command) => commands::chain::link(&directory, command),
-        Command::Device(command) => commands::chain::device(&directory, command),
+        Command::Device(DeviceCommand::Replace { old, new, force }) => {
+            commands::chain::replace(&directory, old, new, force)
+        }
+        Command::Device(DeviceCommand::Bind { controllers, user }) => {
+            commands::pci::bind(&controllers, user.as_deref())
+        }
+        Command::Device(DeviceCommand::Unbind { controllers }) => {
+            commands::pci::unbind(&controllers)
+        }
+        Command::Doctor(listing) => commands::doctor::run(&directory, listing),
         Command::Bench(args) => bench::run(&directory, *args),
     }
 }

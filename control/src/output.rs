@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+pub use skink_service::text::printable;
 
 /// Standard output's reader has gone.
 #[derive(Debug)]
@@ -37,14 +38,6 @@ pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
 
 pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
-}
-
-/// Escapes what a terminal would act on, since paths may hold anything.
-pub fn printable(text: &str) -> String {
-    let escape = |c: char| {
-        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.into() }
-    };
-    text.chars().map(escape).collect()
 }
 
 /// One word for a shell.

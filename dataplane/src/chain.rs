@@ -24,6 +24,7 @@ pub(crate) enum Owner {
     RestFlusher,
     Cleaner,
     Mender,
+    Reclaimer,
     Journal,
     Root,
     Labeller,
@@ -65,6 +66,7 @@ impl Failure {
             Operation::Read => "a read",
             Operation::Write => "a write",
             Operation::Flush => "a flush",
+            Operation::Deallocate(_) => "a deallocation",
         };
         format!("{} failed {action}: {}", members.name(self.member), self.errno.desc())
     }
@@ -342,8 +344,8 @@ impl Chain {
         if let Err(errno) = io.result {
             let failure =
                 Failure { member: self.drives[drive].member, operation: io.operation, errno };
-            let passes_on =
-                io.operation == Operation::Read || self.transfers[key].done.owner == Owner::Flash;
+            let passes_on = io.operation == Operation::Read
+                || matches!(self.transfers[key].done.owner, Owner::Flash | Owner::Reclaimer);
             let result = if passes_on { Err(failure) } else { self.lose(drive, failure) };
             self.transfers[key].done.result = self.transfers[key].done.result.and(result);
         }

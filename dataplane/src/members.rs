@@ -36,6 +36,17 @@ impl Members {
         link.all_trusted().any(|member| self.devices[&member].seeks())
     }
 
+    /// Lets the sides spin down that power saving leaves alone.
+    pub fn rest_all_but(&self, tail: &Link) {
+        for link in &self.geometry.links {
+            for (side, member) in
+                (0..link.columns.0.len()).flat_map(|column| link.trusted(column).enumerate())
+            {
+                self.devices[&member].allow_standby(side > 0 && link.id() != tail.id());
+            }
+        }
+    }
+
     pub fn admit(&mut self, member: MemberId, device: Arc<dyn Device>) {
         self.names.insert(member, device.name().to_owned());
         self.devices.insert(member, device);

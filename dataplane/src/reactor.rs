@@ -105,6 +105,7 @@ impl Reactors {
         }
         let closed = self.handle.close().wait();
         let panicked = self.threads.drain(..).filter_map(|thread| thread.join().err()).count() > 0;
+        self.handle.store().let_go_of_devices();
         if panicked { Err(IoError::Stopped) } else { closed }
     }
 }

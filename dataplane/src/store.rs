@@ -1,10 +1,11 @@
 //! What all cores and outside threads share: constants, counters and the published catalog.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use crossbeam_queue::ArrayQueue;
-use skink_drivers::Arena;
+use skink_drivers::{Arena, DriveReport};
 use uuid::Uuid;
 
 use crate::catalog::Catalog;
@@ -110,6 +111,16 @@ impl Store {
         self.describe(&self.members())
     }
 
+    /// What its drives say of themselves, by name.
+    pub fn drives(&self) -> BTreeMap<String, DriveReport> {
+        let members = self.members();
+        members
+            .devices
+            .values()
+            .filter_map(|it| Some((it.name().to_owned(), it.report()?)))
+            .collect()
+    }
+
     pub(crate) fn describe(&self, members: &Members) -> Topology<Member> {
         let mut topology = members.describe();
         let failed = MemberId(self.failed_cache.load(Ordering::Relaxed));
@@ -143,6 +154,14 @@ impl Store {
 
     pub(crate) fn members(&self) -> Arc<Members> {
         self.members.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Once it has stopped, so that a handle that is still about does not keep them from others.
+    pub(crate) fn let_go_of_devices(&self) {
+        self.publish_members(Arc::new(Members {
+            devices: BTreeMap::new(),
+            ..Members::clone(&self.members())
+        }));
     }
 
     pub(crate) fn publish_members(&self, members: Arc<Members>) {

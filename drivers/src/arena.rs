@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::hints::prefetch;
+use crate::pci::Region;
 
 /// The size of a page, and of a block on every device.
 pub const PAGE_BYTES: usize = 4096;
@@ -94,6 +95,17 @@ impl Arena {
         // An older kernel refuses, and then faults on first use.
         let _ = self.shared().mapping.advise(Advice::PopulateWrite);
         self.shared().populated.store(true, Ordering::Relaxed);
+    }
+
+    /// The memory, for a device to reach.
+    pub(crate) fn region(&self) -> Region {
+        Region::of(&self.shared().mapping, Box::new(self.clone()))
+    }
+
+    /// Where `page` lies, if it is one of this arena's.
+    #[inline]
+    pub(crate) fn offset_of(&self, page: &Page) -> Option<u64> {
+        (page.shared == self.0.0).then(|| u64::from(page.index) * PAGE_BYTES as u64)
     }
 
     /// The addresses of the mapping, if it has been populated and so costs nothing more to pin.

@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 
 pub use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
 
 use crate::{Arena, Page};
 
@@ -25,6 +26,9 @@ pub enum Operation {
     Write,
     /// Makes durable every write that completed, on any queue, before this was submitted.
     Flush,
+    /// Says that this many blocks are no longer needed, so that they may hold anything afterwards.
+    /// A device that has no use for that does nothing.
+    Deallocate(u32),
 }
 
 /// One transfer. The queue owns it, pages included, from submission to completion.
@@ -51,10 +55,39 @@ impl Io {
         Self { operation, block, pages, tag, result: Ok(()) }
     }
 
+    pub(crate) fn blocks(&self) -> u64 {
+        match self.operation {
+            Operation::Deallocate(blocks) => blocks.into(),
+            _ => self.pages.len() as u64,
+        }
+    }
+
     pub(crate) fn fits(&self, device_blocks: u64) -> bool {
-        let end = self.block.0.checked_add(self.pages.len() as u64);
+        let end = self.block.0.checked_add(self.blocks());
         self.pages.len() <= Self::PAGES_MAX && end.is_some_and(|end| end <= device_blocks)
     }
+}
+
+/// What a drive says of itself, and what its driver has seen.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DriveReport {
+    /// Its maker's name for it.
+    pub model: String,
+    /// Its serial number.
+    pub serial: String,
+    /// Its temperature.
+    pub celsius: Option<i32>,
+    /// How much of its rated life it has used.
+    pub percent_worn: Option<u8>,
+    /// The unrecovered errors in its life.
+    pub media_errors: Option<u64>,
+    /// How often the driver has had to recover it.
+    pub recoveries: u64,
+    /// Whether the driver has spun it down.
+    pub standby: bool,
+    /// What is wrong with it.
+    pub warnings: Vec<String>,
 }
 
 /// A block device that each core reaches through a queue of its own.
@@ -70,6 +103,16 @@ pub trait Device: Send + Sync {
     /// Whether it has to seek, so that a read amid sequential writes costs milliseconds.
     fn seeks(&self) -> bool {
         false
+    }
+    /// Whether it gains from [`Operation::Deallocate`].
+    fn deallocates(&self) -> bool {
+        false
+    }
+    /// Says whether it may spin down when it is idle. Any transfer wakes it. It does not block.
+    fn allow_standby(&self, _allowed: bool) {}
+    /// The latest that is known of the drive, if Skink's own driver runs it.
+    fn report(&self) -> Option<DriveReport> {
+        None
     }
     /// A new queue, for transfers whose pages come from `arena`.
     fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>>;

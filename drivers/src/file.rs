@@ -87,6 +87,11 @@ impl FileDevice {
     }
 }
 
+/// Fails, with the remedy, if this process cannot use io_uring.
+pub fn probe() -> io::Result<()> {
+    crate::uring::ring().map(drop)
+}
+
 /// Whether it is a rotating disk, or a partition of one.
 fn is_disk(file: &std::fs::Metadata) -> bool {
     let (major, minor) = (libc::major(file.rdev()), libc::minor(file.rdev()));

@@ -1,17 +1,21 @@
 //! Polled block devices, the memory they transfer, and the NVMe structures.
 
+pub mod ahci;
 mod arena;
 mod crc;
 mod device;
+pub mod fake;
 pub mod file;
 pub mod hints;
 pub mod memory;
 pub mod model;
 pub mod nvme;
 pub mod passthrough;
+pub mod pci;
 pub mod sim;
+pub mod ssd;
 mod uring;
 
 pub use arena::{Allocator, Arena, PAGE_BYTES, Page};
 pub use crc::{Crc, CrcStream};
-pub use device::{Device, DeviceBlock, Errno, Io, Operation, Queue};
+pub use device::{Device, DeviceBlock, DriveReport, Errno, Io, Operation, Queue};

@@ -92,6 +92,8 @@ struct State {
 #[derive(Clone)]
 pub struct SimDevice {
     name: String,
+    /// Whether it asks to be told of free blocks.
+    pub deallocates: bool,
     state: Arc<Mutex<State>>,
 }
 
@@ -114,7 +116,7 @@ impl SimDevice {
             dead: false,
             history: None,
         };
-        Self { name: name.to_owned(), state: Arc::new(Mutex::new(state)) }
+        Self { name: name.to_owned(), deallocates: false, state: Arc::new(Mutex::new(state)) }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -133,6 +135,7 @@ impl SimDevice {
         }
         Self {
             name: self.name.clone(),
+            deallocates: self.deallocates,
             state: Arc::new(Mutex::new(State { fuse, fault: None, ..state })),
         }
     }
@@ -245,6 +248,7 @@ impl State {
                 self.write(elsewhere, &data, 0.0);
             }
             (Operation::Write, None) => self.write(first, &data, 0.0),
+            (Operation::Deallocate(_), _) => self.write(first, &data, 0.0),
             (Operation::Read, fault) => {
                 if self.unreadable.range(first..first + count).next().is_some() {
                     return Err(Errno::EIO);
@@ -278,6 +282,10 @@ impl Device for SimDevice {
         self.state().visible.len() as u64
     }
 
+    fn deallocates(&self) -> bool {
+        self.deallocates
+    }
+
     fn queue(&self, _: &Arena) -> io::Result<Box<dyn Queue>> {
         Ok(Box::new(SimQueue { device: self.clone(), polls: 0, pending: Vec::new() }))
     }
@@ -305,13 +313,18 @@ impl Queue for SimQueue {
         let due = self.polls + state.rng.u64(..longest);
         state.submitted += 1;
         if let Some(history) = &mut state.history {
-            history.push((io.operation, io.block.0..io.block.0 + io.pages.len() as u64));
+            history.push((io.operation, io.block.0..io.block.0 + io.blocks()));
         }
         let number = state.submitted;
-        if io.operation == Operation::Write && io.fits(state.visible.len() as u64) {
-            let data = io.pages.iter().map(|page| Arc::new(**page)).collect();
-            state.landing.insert(number, (io.block.0 as usize, data));
-        }
+        let data = match io.operation {
+            _ if !io.fits(state.visible.len() as u64) => None,
+            Operation::Write => Some(io.pages.iter().map(|page| Arc::new(**page)).collect()),
+            Operation::Deallocate(blocks) => {
+                Some(std::iter::repeat_n(Arc::new([0; PAGE_BYTES]), blocks as usize).collect())
+            }
+            Operation::Read | Operation::Flush => None,
+        };
+        state.landing.extend(data.map(|data| (number, (io.block.0 as usize, data))));
         self.pending.push(Pending {
             io,
             number,

@@ -74,16 +74,19 @@ fn buffer_of(addresses: &Range<usize>, run: &iovec) -> Option<u16> {
     (start % BUFFER_BYTES + run.iov_len <= BUFFER_BYTES).then_some((start / BUFFER_BYTES) as u16)
 }
 
+pub(crate) fn ring() -> io::Result<IoUring> {
+    // Without interrupts for completions where the kernel can (5.19): we poll anyway.
+    let ring = IoUring::builder().setup_coop_taskrun().setup_taskrun_flag().build(DEPTH as u32);
+    ring.or_else(|_| IoUring::new(DEPTH as u32)).map_err(|error| {
+        let remedy =
+            "run `sudo sysctl kernel.io_uring_disabled=0`, or allow it in the seccomp profile";
+        io::Error::new(error.kind(), format!("io_uring is unavailable: {error}; {remedy}"))
+    })
+}
+
 impl UringQueue {
     pub(crate) fn new(file: Arc<File>, blocks: u64, arena: &Arena) -> io::Result<Self> {
-        // Without interrupts for completions where the kernel can (5.19): we poll anyway.
-        let ring = (IoUring::builder().setup_coop_taskrun().setup_taskrun_flag())
-            .build(DEPTH as u32)
-            .or_else(|_| IoUring::new(DEPTH as u32))
-            .map_err(|error| {
-                let remedy = "allow it (sysctl kernel.io_uring_disabled, or the seccomp profile)";
-                io::Error::new(error.kind(), format!("io_uring is unavailable: {error}; {remedy}"))
-            })?;
+        let ring = ring()?;
         let registered = register(&ring, arena);
         Ok(Self {
             ring,
@@ -119,6 +122,8 @@ impl UringQueue {
             (Operation::Write, runs) => {
                 opcode::Writev::new(fd, runs.as_ptr(), runs.len() as u32).offset(offset).build()
             }
+            // A hole in a file would have to be allocated again, and might not be.
+            (Operation::Deallocate(_), _) => opcode::Nop::new().build(),
             (Operation::Flush, _) => {
                 opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build()
             }

@@ -13,7 +13,11 @@ has_size() { [[ $(blockdev --getsize64 "$(disk "$1")") == "$2" ]]; }
 is_live() { [[ $(</sys/class/nvme/nvme0/state) == live ]]; }
 used() { outside skink volume list --json | awk -v name="\"$1\"," '$1 == "\"name\":" {ours = $2 == name} ours && $1 == "\"used\":" {print $2 + 0}'; }
 smart() { nvme smart-log /dev/nvme0 -o json | tr -d '",' | awk -F: -v key="$1" '$1 ~ " " key "$" {print $2 + 0}'; }
-verify() { fio --name=verify --direct=1 --ioengine=libaio --iodepth=32 --verify=crc32c --verify_fatal=1 --verify_state_save=0 --eta=never --output=/tmp/fio.log "$@" || { cat /tmp/fio.log && false; }; }
+
+refused 'no IOMMU covers.*intel_iommu=on' "${binary:?}" device bind 0000:00:1f.2
+refused 'no IOMMU covers.*intel_iommu=on' "$binary" --dir /tmp/store format --link ahci:0000:00:1f.2/0
+"$binary" doctor | grep 'there is no IOMMU' >/dev/null
+passed the_drivers_say_that_they_need_an_iommu
 
 modprobe -a nvme-tcp ext4 xfs
 outside skink format --link link0:256M --link link1:256M --ram-cache 8M >/dev/null
@@ -71,9 +75,7 @@ passed volumes_come_grow_and_go
 
 outside skink volume create a --size 16M
 outside skink volume create b --size 16M
-listed=$("${suite:?}" --ignored --list | grep -c ': test$')
-SKINK_DEVICE=/dev/ng0n2 "$suite" --ignored --test-threads=1 | tee /tmp/suite.log
-grep -q "^test result: ok. $listed passed" /tmp/suite.log
+SKINK_DEVICE=/dev/ng0n2 run_ignored "${suite:?}"
 outside skink volume create accounts --size 1M
 "${examples:?}/transfer" /dev/ng0n2 accounts >/dev/null
 equal "$(outside "$examples/transfer" 127.0.0.1:4420 accounts)" 'the balances are now [-20, 20]'

@@ -19,6 +19,20 @@ equal() { [[ $1 == "$2" ]] || { echo "expected '$2', got '$1'" && false; }; }
 
 fails() { if "$@"; then echo "unexpected success: $*" && false; fi; }
 
+# The command fails, with a message that matches the pattern.
+refused() {
+  fails "${@:2}" >/tmp/refusal 2>&1 || { cat /tmp/refusal && false; }
+  grep -Eq "$1" /tmp/refusal || { echo "expected '$1', got: $(</tmp/refusal)" && false; }
+}
+
+# Runs the tests of a Rust program that are kept for the guest. There must be some.
+run_ignored() {
+  "$1" --ignored --test-threads=1 | tee /tmp/suite.log
+  grep -q '^test result: ok. [1-9]' /tmp/suite.log
+}
+
+verify() { fio --name=verify --direct=1 --ioengine=libaio --iodepth=32 --verify=crc32c --verify_fatal=1 --verify_state_save=0 --eta=never --output=/tmp/fio.log "$@" || { cat /tmp/fio.log && false; }; }
+
 eventually() {
   for _ in {1..300}; do "$@" && return; sleep 0.1; done
   echo "never happened: $*" && false

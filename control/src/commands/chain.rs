@@ -1,4 +1,4 @@
-//! `link` and `device`.
+//! `link` and `device replace`.
 
 use anyhow::Result;
 use skink_dataplane::BLOCK_BYTES;
@@ -6,7 +6,7 @@ use skink_dataplane::BLOCK_BYTES;
 use super::check::print_damage;
 use super::format::{anchor, warn_of_weak_meta};
 use crate::appliance::Appliance;
-use crate::args::{DeviceCommand, LinkCommand};
+use crate::args::LinkCommand;
 use crate::calls::{Call, Overview};
 use crate::devices::{DeviceSpec, parse_array};
 use crate::directory::Directory;
@@ -50,8 +50,12 @@ pub fn link(directory: &Directory, command: LinkCommand) -> Result<()> {
     })
 }
 
-pub fn device(directory: &Directory, command: DeviceCommand) -> Result<()> {
-    let DeviceCommand::Replace { old, new, force } = command;
+pub fn replace(
+    directory: &Directory,
+    old: String,
+    new: Option<DeviceSpec>,
+    force: bool,
+) -> Result<()> {
     Appliance::with(directory, |appliance| {
         let done = output::printable(
             &new.as_ref()

@@ -20,7 +20,7 @@ use crate::units::Cores;
 
 const DEFAULT_ADDRESS: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4420);
-const DEFAULT_CORES: usize = 4;
+pub const DEFAULT_CORES: usize = 4;
 
 pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     directory.create()?;

@@ -1,10 +1,12 @@
 //! `status`.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use anyhow::Result;
 
 use skink_dataplane::{BLOCK_BYTES, CacheStatus, Health, LinkStatus, Member, Status};
+use skink_drivers::DriveReport;
 
 use crate::appliance::Appliance;
 use crate::args::Listing;
@@ -12,6 +14,8 @@ use crate::calls::{Call, Connected, Overview};
 use crate::directory::Directory;
 use crate::output::{self, word};
 use crate::units::Size;
+
+type Drives = BTreeMap<String, DriveReport>;
 
 pub fn run(directory: &Directory, listing: Listing) -> Result<()> {
     Appliance::with(directory, |appliance| {
@@ -41,7 +45,7 @@ fn name(member: &Member) -> &str {
     member.name.as_deref().unwrap_or("missing")
 }
 
-fn print_health(status: &Status) -> Result<()> {
+fn print_health(status: &Status, drives: &Drives) -> Result<()> {
     let mut troubles: Vec<_> =
         status.read_only.iter().map(|why| format!("read-only: {why}")).collect();
     for (role, member) in members(status).filter(|(_, member)| member.health != Health::Good) {
@@ -55,6 +59,9 @@ fn print_health(status: &Status) -> Result<()> {
         troubles.push(format!(
             "degraded: {name} of {role} is {health}{or}; run `skink device replace id:{id} {new}`"
         ));
+    }
+    for (name, drive) in drives {
+        troubles.extend(drive.warnings.iter().map(|warning| format!("{name}: {warning}")));
     }
     if let errors @ 1.. = status.lifetime.media_errors {
         troubles.push(format!(
@@ -139,9 +146,33 @@ fn print_chain(status: &Status) -> Result<()> {
     output::table(["ID", "PART OF", "HEALTH", "DEVICE"], members(status).map(row))
 }
 
-fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<()> {
+fn print_drives(drives: &Drives) -> Result<()> {
+    if drives.is_empty() {
+        return Ok(());
+    }
+    let or_dash = |text: Option<String>| text.unwrap_or("-".to_owned());
+    let row = |(name, drive): (&String, &DriveReport)| {
+        [
+            name.clone(),
+            drive.model.clone(),
+            drive.serial.clone(),
+            if drive.standby { "standby" } else { "active" }.to_owned(),
+            or_dash(drive.celsius.map(|it| format!("{it} °C"))),
+            or_dash(drive.percent_worn.map(|it| format!("{it}%"))),
+            or_dash(drive.media_errors.map(|it| it.to_string())),
+            drive.recoveries.to_string(),
+        ]
+    };
+    output::line("")?;
+    output::table(
+        ["DRIVE", "MODEL", "SERIAL", "STATE", "HEAT", "WORN", "ERRORS", "RECOVERIES"],
+        drives.iter().map(row),
+    )
+}
+
+fn print(Overview { status, serving, connected, volumes, drives }: &Overview) -> Result<()> {
     field("store", status.store)?;
-    print_health(status)?;
+    print_health(status, drives)?;
     let (used, capacity) = (status.used, status.capacity);
     field("used", format!("{} of {} ({})", Size(used), Size(capacity), percent(used, capacity)))?;
     print_traffic(status)?;
@@ -163,6 +194,7 @@ fn print(Overview { status, serving, connected, volumes }: &Overview) -> Result<
     }
     output::line("")?;
     print_chain(status)?;
+    print_drives(drives)?;
     output::line("")?;
     super::catalog::print_volumes(volumes)?;
     if !connected.is_empty() {

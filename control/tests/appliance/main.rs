@@ -7,6 +7,7 @@ mod commands;
 mod crashes;
 mod harness;
 mod hostile;
+mod local;
 mod protocol;
 mod snapshots;
 mod transactions;

@@ -120,6 +120,9 @@ impl Appender {
     fn follow_tail(&mut self, cx: &Context) {
         let link = cx.geometry().link_of(self.tail.segment).expect("it is open");
         cx.store.tail_link.store(link.id().0, Ordering::Relaxed);
+        if cx.store.settings.power_saving {
+            cx.members.rest_all_but(link);
+        }
         let disks = DISK_IN_FLIGHT_MAX * link.columns.0.len();
         self.in_flight_max =
             if cx.members.seeks(link) { disks.min(IN_FLIGHT_MAX) } else { IN_FLIGHT_MAX };

@@ -286,6 +286,7 @@ impl Log {
     pub fn complete(&mut self, cx: &mut Context, done: Done) {
         match (done.owner, done.operation, done.result) {
             (Owner::Cleaner, ..) => self.cleaner.complete(done),
+            (Owner::Reclaimer, ..) => self.reclaimer.deallocated(&mut self.parts.space, done.tag),
             (_, Operation::Read, _) => self.mender.complete(cx, done),
             // Whatever waited for it now waits for ever, and so is never acknowledged.
             (.., Err(failure)) => cx.store.fail(failure.describe(&cx.members)),

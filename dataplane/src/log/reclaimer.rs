@@ -1,10 +1,15 @@
 //! Frees an empty segment once overwriting it can do no harm.
 //!
 //! No read may be in flight to it, the records that emptied it must be flushed, and recovery must
-//! no longer look in it.
+//! no longer look in it. Then the devices that care are told, and it is free when they have answered.
+
+use std::collections::BTreeMap;
+
+use skink_drivers::{Io, Operation};
 
 use super::checkpointer::{Checkpointer, Promise};
 use super::space::{Space, Use};
+use crate::chain::Owner;
 use crate::context::Context;
 use crate::format::geometry::COMMIT_BLOCKS_MAX;
 use crate::mail::Order;
@@ -39,13 +44,52 @@ pub(super) struct Reclaimer {
     fencing: Vec<(SegmentId, Sequence)>,
     unanswered: usize,
     fenced: Vec<(SegmentId, Sequence)>,
+    /// With the answers that each waits for.
+    deallocating: BTreeMap<SegmentId, usize>,
     fences: u64,
     fence_wanted: bool,
     /// What `poll` last saw, so that it scans `fenced` only when something has changed.
     seen: Option<State>,
 }
 
+/// Returns how many answers to wait for.
+fn deallocate(cx: &mut Context, id: SegmentId) -> usize {
+    let (members, mut sent) = (&cx.members, 0);
+    let link = members.geometry.link_of(id).expect("a link leaves only when all of it is free");
+    let wants = |member: &_| members.devices[member].deallocates();
+    if cx.store.settings.power_saving || !link.all_trusted().any(|member| wants(&member)) {
+        return 0;
+    }
+    let blocks = members.geometry.segment_blocks;
+    let offset = u64::from(id.0 - link.first.0) * u64::from(blocks);
+    let pieces = members.geometry.striping(link).pieces(offset, blocks as usize);
+    for first in pieces.clone().take(link.columns.0.len()) {
+        let column = pieces.clone().filter(|piece| piece.column == first.column);
+        let operation = Operation::Deallocate(column.map(|piece| piece.blocks.len() as u32).sum());
+        for member in link.trusted(first.column).filter(wants) {
+            cx.chain.submit_to(
+                Owner::Reclaimer,
+                member,
+                Io::new(operation, first.block, Vec::new(), id.0.into()),
+            );
+            sent += 1;
+        }
+    }
+    sent
+}
+
 impl Reclaimer {
+    /// A device has answered for the segment `tag`. A failure does no harm.
+    pub fn deallocated(&mut self, space: &mut Space, tag: u64) {
+        let id = SegmentId(tag as u32);
+        let answers = self.deallocating.get_mut(&id).expect("it was sent");
+        *answers -= 1;
+        if *answers == 0 {
+            self.deallocating.remove(&id);
+            space.set_use(id, Use::Free);
+        }
+    }
+
     pub fn answered(&mut self) {
         self.unanswered -= 1;
     }
@@ -68,13 +112,13 @@ impl Reclaimer {
         checkpointer: &Checkpointer,
         hurry: bool,
     ) -> Option<Wants> {
-        let omits = |safeguard| cx.store.settings.omits(safeguard);
+        let omits = |cx: &Context, safeguard| cx.store.settings.omits(safeguard);
         if self.unanswered == 0 {
             self.fenced.append(&mut self.fencing);
             if std::mem::take(&mut self.fence_wanted) || !space.emptied.is_empty() {
                 self.fencing.extend(space.emptied.drain(..).map(|segment| (segment, dispatched)));
                 self.fences += 1;
-                if !omits(Safeguard::FenceBeforeReuse) {
+                if !omits(cx, Safeguard::FenceBeforeReuse) {
                     self.unanswered = cx.mail.order_all(|| Order::Fence);
                 }
                 return Some(Wants::default());
@@ -89,13 +133,16 @@ impl Reclaimer {
         self.fenced.retain(|&(id, emptied_by)| {
             let segment = space.segment(id);
             if segment.pinned_through > checkpointer.covered()
-                || segment.pinned_until > kept && !omits(Safeguard::CheckpointBeforeReuse)
+                || segment.pinned_until > kept && !omits(cx, Safeguard::CheckpointBeforeReuse)
             {
                 wants.checkpoint = true;
-            } else if emptied_by > flushed && !omits(Safeguard::FlushBeforeReuse) {
+            } else if emptied_by > flushed && !omits(cx, Safeguard::FlushBeforeReuse) {
                 wants.flush_through = wants.flush_through.max(Some(emptied_by));
             } else if mending != Some(id) {
-                space.set_use(id, Use::Free);
+                match deallocate(cx, id) {
+                    0 => space.set_use(id, Use::Free),
+                    answers => drop(self.deallocating.insert(id, answers)),
+                }
                 return false;
             }
             true

@@ -15,7 +15,7 @@ use crate::format::root::Root;
 use crate::log::Log;
 use crate::mail::{LOG_CORE, Mail};
 use crate::members::Members;
-use crate::numbers::{CoreId, Place, Tick};
+use crate::numbers::{BLOCK_BYTES, CoreId, Place, Tick};
 use crate::settings::{Cleaning, Safeguard, Settings};
 use crate::shard::Shard;
 use crate::store::Store;
@@ -139,13 +139,19 @@ fn claim(
     if members.geometry.generation == generation { Ok(()) } else { members.write_labels(disks) }
 }
 
-/// Room for every budget at once, so that taking a page never fails.
+impl Settings {
+    /// The size of the buffers: room for every budget at once, so that taking a page never fails.
+    pub fn arena_bytes(&self, has_cache_device: bool) -> u64 {
+        // Twice, for the writes still in flight to a cache device that has been replaced.
+        let flash = usize::from(has_cache_device) * 2 * crate::shard::flash::PAGES_MAX;
+        let per_core = self.cache_pages_per_core() + flash + self.port_pages + SLACK_PAGES_PER_CORE;
+        (self.cores * per_core + crate::log::PAGES_MAX + crate::outside::PAGES_MAX) as u64
+            * BLOCK_BYTES
+    }
+}
+
 fn arena(settings: &Settings, members: &Members) -> Result<Arena, OpenError> {
-    // Twice, for the writes still in flight to a cache device that has been replaced.
-    let flash = members.geometry.cache.map_or(0, |_| 2 * crate::shard::flash::PAGES_MAX);
-    let per_core =
-        settings.cache_pages_per_core() + flash + settings.port_pages + SLACK_PAGES_PER_CORE;
-    let pages = settings.cores * per_core + crate::log::PAGES_MAX + crate::outside::PAGES_MAX;
+    let pages = (settings.arena_bytes(members.geometry.cache.is_some()) / BLOCK_BYTES) as usize;
     let arena = Arena::new(pages).map_err(|error| {
         let mebibytes = pages / 256;
         OpenError::Unsupported(format!(

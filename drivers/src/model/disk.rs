@@ -96,7 +96,7 @@ impl Timing for Disk {
         match job.operation {
             Operation::Read => self.queue.push_back(job),
             Operation::Write => self.overflow.push_back(job),
-            Operation::Flush => self.flushes.push(job),
+            Operation::Flush | Operation::Deallocate(_) => self.flushes.push(job),
         }
     }
 

@@ -30,7 +30,7 @@ impl Timing for Flash {
             + match job.operation {
                 Operation::Read => READ_TIME,
                 Operation::Write => WRITE_TIME,
-                Operation::Flush => FLUSH_TIME,
+                Operation::Flush | Operation::Deallocate(_) => FLUSH_TIME,
             };
         let mut finished = *channel;
         if job.blocks > 0 {

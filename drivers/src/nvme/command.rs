@@ -6,7 +6,11 @@ use super::Status;
 use crate::layout;
 
 pub mod admin {
+    pub const DELETE_SQ: u8 = 0x00;
+    pub const CREATE_SQ: u8 = 0x01;
     pub const GET_LOG_PAGE: u8 = 0x02;
+    pub const DELETE_CQ: u8 = 0x04;
+    pub const CREATE_CQ: u8 = 0x05;
     pub const IDENTIFY: u8 = 0x06;
     pub const ABORT: u8 = 0x08;
     pub const SET_FEATURES: u8 = 0x09;
@@ -42,15 +46,22 @@ pub mod fabrics {
 pub mod register {
     pub const CAP: u32 = 0x00;
     pub const VS: u32 = 0x08;
+    pub const INTMS: u32 = 0x0c;
     pub const CC: u32 = 0x14;
     pub const CSTS: u32 = 0x1c;
+    pub const AQA: u32 = 0x24;
+    pub const ASQ: u32 = 0x28;
+    pub const ACQ: u32 = 0x30;
+    pub const DOORBELLS: u32 = 0x1000;
     pub const CC_ENABLE: u32 = 1;
+    pub const CC_SHUTDOWN_NORMAL: u32 = 1 << 14;
     pub const CC_SHUTDOWN: u32 = 3 << 14;
     /// Entries of 64 and 16 bytes.
     pub const CC_ENTRY_SIZES: u32 = 6 << 16 | 4 << 20;
     pub const CSTS_READY: u32 = 1;
     pub const CSTS_FATAL: u32 = 1 << 1;
     pub const CSTS_SHUTTING_DOWN: u32 = 1 << 2;
+    pub const CSTS_SHUTDOWN: u32 = 3 << 2;
     pub const CSTS_SHUT_DOWN: u32 = 2 << 2;
 }
 
@@ -131,6 +142,17 @@ impl Command {
 
     pub fn fabrics_kind(&self) -> Option<u8> {
         (self.opcode == fabrics::OPCODE).then_some(self.nsid.get() as u8)
+    }
+
+    /// Over PCIe: where its data is.
+    #[inline]
+    pub fn set_prps(&mut self, prps: [u64; 2]) {
+        self.sgl = zerocopy::transmute!(prps.map(U64::new));
+    }
+
+    pub fn prps(&self) -> [u64; 2] {
+        let prps: [U64; 2] = zerocopy::transmute!(self.sgl);
+        prps.map(U64::get)
     }
 
     pub fn first_block(&self) -> u64 {

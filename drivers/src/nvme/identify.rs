@@ -30,7 +30,8 @@ layout! {
         pub mdts: u8,
         pub cntlid: U16,
         pub ver: U32,
-        pub unused84: [u8; 8],
+        pub rtd3r: U32,
+        pub rtd3e: U32,
         pub oaes: U32,
         pub ctratt: U32,
         pub unused100: [u8; 11],
@@ -126,8 +127,7 @@ layout! {
         pub unused100: [u8; 4],
         pub nguid: [u8; 16],
         pub eui64: [u8; 8],
-        pub lbaf: [LbaFormat; 16],
-        pub unused192: [u8; 192],
+        pub lbaf: [LbaFormat; 64],
         pub vs: [u8; 3712],
     }
 }

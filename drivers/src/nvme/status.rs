@@ -26,6 +26,8 @@ statuses! {
     INVALID_OPCODE = DO_NOT_RETRY | 0x01, "Invalid Command Opcode";
     INVALID_FIELD = DO_NOT_RETRY | 0x02, "Invalid Field in Command";
     INTERNAL_ERROR = 0x06, "Internal Error";
+    ABORT_REQUESTED = 0x07, "Command Abort Requested";
+    QUEUE_DELETED = 0x08, "Command Aborted due to SQ Deletion";
     FUSED_FAILED = DO_NOT_RETRY | 0x09, "Command Aborted due to Failed Fused Command";
     FUSED_MISSING = DO_NOT_RETRY | 0x0a, "Command Aborted due to Missing Fused Command";
     INVALID_NAMESPACE = DO_NOT_RETRY | 0x0b, "Invalid Namespace or Format";
@@ -34,9 +36,11 @@ statuses! {
     SGL_TYPE_INVALID = DO_NOT_RETRY | 0x11, "SGL Descriptor Type Invalid";
     SGL_OFFSET_INVALID = DO_NOT_RETRY | 0x16, "SGL Offset Invalid";
     WRITE_PROTECTED = DO_NOT_RETRY | 0x20, "Namespace is Write Protected";
+    INTERRUPTED = 0x21, "Command Interrupted";
     TRANSIENT_TRANSPORT_ERROR = 0x22, "Transient Transport Error";
     LBA_OUT_OF_RANGE = DO_NOT_RETRY | 0x80, "LBA Out of Range";
     CAPACITY_EXCEEDED = DO_NOT_RETRY | 0x81, "Capacity Exceeded";
+    NAMESPACE_NOT_READY = 0x82, "Namespace Not Ready";
     ASYNC_EVENT_LIMIT = DO_NOT_RETRY | 0x105, "Asynchronous Event Request Limit Exceeded";
     INVALID_LOG_PAGE = DO_NOT_RETRY | 0x109, "Invalid Log Page";
     FEATURE_NOT_SAVEABLE = DO_NOT_RETRY | 0x10d, "Feature Identifier Not Saveable";

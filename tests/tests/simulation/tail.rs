@@ -132,3 +132,23 @@ fn a_damaged_or_lost_cache_costs_only_misses() {
     assert_eq!(round(&mut machine, &|| cache.set_dead(true)), (false, true));
     assert_eq!(machine.status().cache.unwrap().member.health, Health::Stale);
 }
+
+#[test]
+fn every_side_and_column_is_told_of_the_segments_that_are_freed() {
+    let blocks = Topology { links: vec![Array(vec![vec![4352; 2]; 3])], meta: None, cache: None };
+    let mut media = Media::format_as(&mut Rng::with_seed(1), &blocks, Some(128));
+    media.devices.iter_mut().for_each(|device| device.deallocates = true);
+    let mut machine = Machine::open(&media, Settings::default(), 1).unwrap();
+    let volume = machine.create("v", 1 << 30, false);
+    machine.write(volume, 0, &vec![0xaa; 4 * MIB as usize]).unwrap();
+    machine.write(volume, 4 * MIB, &vec![0xbb; 24 * MIB as usize]).unwrap();
+    let held = |byte| {
+        media.devices.iter().map(|it| it.find(|block| *block == [byte; 4096]).len()).sum::<usize>()
+    };
+    assert_eq!(held(0xbb), 2 * 24 * 256);
+    machine.discard(volume, 4 * MIB..28 * MIB).unwrap();
+    machine.idle(Duration::from_secs(5));
+    // The segments at either end also have other things.
+    assert!(held(0xbb) <= 2 * 2 * 128, "{}", held(0xbb));
+    assert_eq!(held(0xaa), 2 * 4 * 256);
+}

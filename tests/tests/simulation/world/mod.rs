@@ -99,7 +99,10 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let (segment_blocks, segments) = [(32, 72), (64, 40)][rng.usize(..2)];
         let blocks = chores::random_topology(&mut rng, segment_blocks, segments);
-        let media = Media::format_as(&mut rng, &blocks, Some(segment_blocks as u32));
+        let mut media = Media::format_as(&mut rng, &blocks, Some(segment_blocks as u32));
+        let deallocating =
+            media.devices.iter_mut().zip(0..).filter(|(_, at)| (seed + at).is_multiple_of(3));
+        deallocating.for_each(|(device, _)| device.deallocates = true);
         let mut machine = Machine::open(&media, settings(&mut rng, sabotage), rng.u64(..)).unwrap();
         let capacity = machine.handle.store().capacity();
         let size_limit = [capacity / 2, capacity - 92 * 4096, capacity * 2][rng.usize(..3)];

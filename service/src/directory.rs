@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use crate::config::Config;
-use crate::output;
 use crate::socket::client::Client;
 
 /// How long to wait for a process that has the lock and does not answer: it is recovering the
@@ -95,10 +94,10 @@ impl Directory {
                 return Ok(Access::Theirs(client));
             }
             if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut told, true) {
-                output::note(format_args!(
+                tracing::warn!(
                     "waiting for another skink to finish with {}",
-                    output::printable(&name())
-                ));
+                    crate::text::printable(&name())
+                );
             }
             std::thread::sleep(Duration::from_millis(10));
         }

@@ -1,5 +1,6 @@
 //! What commands ask of a store, whether it runs in their process or another.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use skink_dataplane::{
     Array, BlockSize, Change, Handle, Nqn, Op, Share, SnapshotName, Status, Tuning, Volume,
     VolumeId, VolumeName,
 };
+use skink_drivers::DriveReport;
 use skink_nvmf::target::Subsystem;
 use uuid::Uuid;
 
@@ -171,6 +173,8 @@ pub struct Overview {
     pub serving: Option<Serving>,
     pub connected: Vec<Connected>,
     pub volumes: Vec<VolumeInfo>,
+    /// Those that Skink's own drivers run, by name.
+    pub drives: BTreeMap<String, DriveReport>,
 }
 
 /// Answers calls.
@@ -296,6 +300,7 @@ impl Service {
             serving: self.serving(),
             connected: connected.collect(),
             volumes: self.volumes(),
+            drives: self.handle.store().drives(),
         })
     }
 }

@@ -3,8 +3,8 @@
 use skink_client::transport::{Answer, Op, Transport};
 use skink_client::{Error, IoError};
 
-use super::client::Client;
 use crate::calls::{Base64, Call};
+use crate::socket::client::Client;
 
 pub struct OverSocket {
     socket: Client,

@@ -15,12 +15,13 @@ use skink_dataplane::{
     Core, Devices, FormatOptions, Member, OpenError, Settings, Store, Topology, Witness,
 };
 use skink_drivers::file::{Cause, FileError};
+use skink_drivers::pci::DriveError;
 
 use crate::config::Config;
 use crate::devices::{DeviceSpec, all_volatile};
 use crate::directory::{Directory, Lock};
+use crate::text;
 use crate::units::Size;
-use crate::{output, text};
 
 const WITNESS_FILE: &str = "witness.json";
 
@@ -66,6 +67,13 @@ impl Present {
                 }
                 Some(Cause::System(cause)) if cause.raw_os_error().is_some_and(is_device_fault) => {
                     error.to_string()
+                }
+                _ if matches!(
+                    error.downcast_ref(),
+                    Some(DriveError::Absent(_) | DriveError::Broken(_))
+                ) =>
+                {
+                    format!("{error:#}")
                 }
                 _ => return Err(error),
             });
@@ -221,7 +229,7 @@ impl Inventory {
         if !self.volatile
             && let Err(error) = config.save_devices(&self.config_path)
         {
-            output::note(format_args!("skink: {}", output::printable(&format!("{error:#}"))));
+            tracing::warn!("{}", text::printable(&format!("{error:#}")));
         }
     }
 

@@ -2,7 +2,6 @@
 
 pub mod client;
 pub mod server;
-pub mod transport;
 
 use std::io::{self, BufRead, Read, Write};
 

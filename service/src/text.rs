@@ -41,3 +41,11 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
     };
     save().with_context(|| format!("cannot write {}", path.display()))
 }
+
+/// Escapes what a terminal would act on, since paths may hold anything.
+pub fn printable(text: &str) -> String {
+    let escape = |c: char| {
+        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.into() }
+    };
+    text.chars().map(escape).collect()
+}

@@ -13,6 +13,7 @@ use skink_drivers::file::FileDevice;
 use skink_drivers::memory::MemoryDevice;
 use skink_drivers::model::{Clock, ModelDevice};
 
+use crate::drives::Drive;
 use crate::units::Size;
 
 const MISSING: &str = "missing";
@@ -22,6 +23,7 @@ const MEMORY_BYTES_MAX: u64 = 1 << 40;
 pub enum DeviceSpec {
     /// With a size, `format` creates the file.
     File(PathBuf, Option<Size>),
+    Drive(Drive),
     Volatile(Medium, Size),
     /// In skink.toml, a side of a mirror whose path is not known.
     Missing,
@@ -64,9 +66,8 @@ impl FromStr for DeviceSpec {
                 Err("a volatile device has 1 TiB at most")
             };
         }
-        if !Path::new(text).exists() && ["nvme:", "ahci:"].iter().any(|kind| text.starts_with(kind))
-        {
-            return Err("this kind of device is not supported; give a path, or mem:SIZE");
+        if let Some(drive) = Drive::parse(text) {
+            return drive.map(Self::Drive);
         }
         // Names under /dev/disk have colons and numbers of their own.
         match text.rsplit_once(':').filter(|_| !Path::new(text).exists()) {
@@ -115,11 +116,13 @@ impl fmt::Display for DeviceSpec {
             Self::Missing => f.write_str(MISSING),
             Self::File(path, _)
                 if Medium::split(&path.to_string_lossy()).is_some()
+                    || Drive::parse(&path.to_string_lossy()).is_some()
                     || path == Path::new(MISSING) =>
             {
                 write!(f, "./{}", path.display())
             }
             Self::File(path, _) => path.display().fmt(f),
+            Self::Drive(drive) => drive.fmt(f),
             Self::Volatile(medium, size) => write!(f, "{}{}", medium.prefix(), size.exact()),
         }
     }
@@ -131,7 +134,7 @@ impl DeviceSpec {
         match text {
             "" => Err("a device needs a path"),
             MISSING => Ok(Self::Missing),
-            _ if Medium::split(text).is_some() => text.parse(),
+            _ if Medium::split(text).is_some() || Drive::parse(text).is_some() => text.parse(),
             _ => Ok(Self::File(text.into(), None)),
         }
     }
@@ -157,6 +160,7 @@ impl DeviceSpec {
         Ok(match self {
             Self::Missing => bail!("a missing device cannot be opened"),
             Self::File(path, _) => Arc::new(FileDevice::open(&base.join(path))?),
+            Self::Drive(drive) => drive.open().with_context(|| drive.to_string())?,
             Self::Volatile(medium, size) => {
                 let (name, blocks, clock) =
                     (self.to_string(), size.0 / BLOCK_BYTES, Clock::Real(Instant::now()));
@@ -213,7 +217,22 @@ mod tests {
             (format!("{}/o,ld", dir.path().display()), format!("{}/new", dir.path().display()));
         std::fs::write(&old, "").unwrap();
         assert_eq!(shape(&format!("{old},{new}:1G")).unwrap(), [[old, new]]);
-        for bad in ["a,", "+a", "a,,b", "a,b,c,d,e"] {
+        let drives = shape("nvme:0:10.0/1,nvme:0000:00:10.0/2+ahci:00:1F.2/0").unwrap();
+        assert_eq!(
+            drives.concat(),
+            ["nvme:0000:00:10.0", "nvme:0000:00:10.0/2", "ahci:0000:00:1f.2/0"]
+        );
+        for bad in [
+            "nvme:",
+            "nvme:0:10.0/0",
+            "nvme:0:10.0:4G",
+            "ahci:0:1f.2",
+            "ahci:0:1f.2/32",
+            "a,",
+            "+a",
+            "a,,b",
+            "a,b,c,d,e",
+        ] {
             assert!(shape(bad).is_err(), "{bad}");
         }
     }

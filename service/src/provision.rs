@@ -49,7 +49,8 @@ pub fn is_same(a: &DeviceSpec, b: &DeviceSpec, base: &Path) -> bool {
                 .map_err(|_| std::path::absolute(path).ok()),
         )
     };
-    identity(a).is_some_and(|a| Some(a) == identity(b))
+    matches!(a, DeviceSpec::Drive(_) if a == b)
+        || identity(a).is_some_and(|a| Some(a) == identity(b))
 }
 
 pub fn refuse_repeats(specs: &[DeviceSpec], base: &Path) -> Result<()> {

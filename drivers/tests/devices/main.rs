@@ -1,0 +1,6 @@
+//! What every block device must do, and what the particular ones add.
+
+mod ahci;
+mod contract;
+mod nvme;
+mod rig;

@@ -1,0 +1,18 @@
+//! A store in a directory: its settings, its devices and its control socket.
+//!
+//! It is what the `skink` command and the client's local mode share, and no interface for others.
+
+#![doc(hidden)]
+#![forbid(unsafe_code)]
+
+pub mod calls;
+pub mod config;
+pub mod devices;
+pub mod directory;
+pub mod drives;
+pub mod inventory;
+pub mod provision;
+pub mod reshape;
+pub mod socket;
+pub mod text;
+pub mod units;
