@@ -12,7 +12,7 @@ expect() { says "$@" || { echo "expected '$1', got: $(</tmp/said)" && false; }; 
 fresh() { rm -rf "$SKINK_DIR" && skink format --force --ram-cache 4M "$@" 2>/dev/null && skink volume create v --size 1G; }
 holds() { skink read v --offset "$1" --length 4M | cmp - /tmp/pattern; }
 # The kernel's name for a drive, from `doctor`.
-path_of() { skink doctor | awk -v name="$1" '$1 == name {print $2; found = 1} END {exit !found}'; }
+path_of() { skink --dir /tmp/nothing doctor | awk -v name="$1" '$1 == name {print $2; found = 1} END {exit !found}'; }
 has_path() { path_of "$1" >/dev/null && [[ -b $(path_of "$1") ]]; }
 exported() { local found; found=$(grep -l '^Skink' /sys/block/nvme*n1/device/model 2>/dev/null | grep -Ev 'nvme[0-9]+c') && echo "/dev/$(basename "${found%/device/model}")"; }
 is_exported() { exported >/dev/null && [[ -b $(exported) ]]; }
