@@ -49,6 +49,7 @@ remedy=$(cut -d'`' -f2 /tmp/refusal)
 bash -c "${remedy/sudo /}" >/dev/null
 skink device bind "$plain" "$faulty" "nvme:$pluggable" "$sata" 2>/dev/null
 expect "$sata +ahci +vfio-pci +yes" doctor
+equal "$(<"/sys/bus/pci/devices/$plain/power/control")" on
 refused 'it has no namespace 3; it has 1, 2' skink format --link "nvme:$plain/3"
 refused 'no drive answers on that port' skink format --link "ahci:$sata/5"
 passed binding_and_its_refusals
@@ -124,6 +125,9 @@ skink import "$(path_of "ahci:$sata/0")" "$(path_of "nvme:$plain/2")" 2>/dev/nul
 holds 0
 skink write v --offset 8M </tmp/pattern
 mkdir /tmp/mounted
+modprobe nvmet
+mount -t configfs configfs /sys/kernel/config
+export=/sys/kernel/config/nvmet/subsystems/other/namespaces/1
 for drive in "nvme:$plain" "ahci:$sata/1"; do
   path=$(path_of "$drive")
   mkfs.ext4 -qF "$path" >/dev/null
@@ -133,6 +137,10 @@ for drive in "nvme:$plain" "ahci:$sata/1"; do
   exec 3<"$path"
   refused "$path is in use by process" skink device bind "$drive"
   exec 3<&-
+  mkdir -p "$export"
+  echo -n "$path" >"$export/device_path"
+  refused "$path is exported by" skink device bind "$drive"
+  rmdir "$export"
   mkswap -q "$path" 2>/dev/null
   swapon "$path"
   refused "$path is in use: mounted, or part of swap" skink device bind "$drive"

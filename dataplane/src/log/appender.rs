@@ -64,6 +64,9 @@ pub(crate) struct Appender {
     /// The last record with entries, and the highest `flushed` that a header carries.
     pub last_with_entries: Sequence,
     announced: Sequence,
+    /// A record that may not be flushed yet, with its mark; and the mark of one that is.
+    marking: Option<(Sequence, Sequence)>,
+    durable_mark: Option<Sequence>,
     pub written: Sequence,
     pub dispatched: Sequence,
     pub applied: Sequence,
@@ -104,6 +107,8 @@ impl Appender {
             flushed: last,
             last_with_entries: last,
             announced: last,
+            marking: None,
+            durable_mark: None,
             written: last,
             dispatched: last,
             applied: last,
@@ -256,6 +261,8 @@ impl Appender {
             pages,
         );
         self.announced = self.flushed;
+        self.durable_mark();
+        self.marking.get_or_insert((sequence, self.flushed));
         if !record.entries.is_empty() {
             self.last_with_entries = sequence;
         }
@@ -275,6 +282,13 @@ impl Appender {
     /// would take damage to them for a torn tail.
     pub fn owes_announcement(&self) -> bool {
         self.announced < self.flushed.min(self.last_with_entries)
+    }
+
+    /// What a flushed header of this epoch says has been flushed.
+    pub fn durable_mark(&mut self) -> Option<Sequence> {
+        let marked = self.marking.take_if(|(record, _)| *record <= self.flushed);
+        self.durable_mark = marked.map(|(_, mark)| mark).or(self.durable_mark);
+        self.durable_mark
     }
 
     pub fn complete(&mut self, sequence: Sequence) {

@@ -363,7 +363,7 @@ impl Log {
         let Parts { appender, space, flusher, .. } = &mut self.parts;
         let hurry =
             self.cleaner.wants_segment || !space.leaving().is_empty() && !self.cleaner.is_working();
-        let reached = (appender.dispatched, flusher.flushed);
+        let reached = (appender.dispatched, flusher.flushed, appender.durable_mark());
         let Some(wants) = self.reclaimer.poll(cx, space, reached, &self.checkpointer, hurry) else {
             return false;
         };

@@ -24,6 +24,7 @@ pub(super) struct Fence(u64);
 #[derive(Clone, Copy, PartialEq)]
 struct State {
     flushed: Sequence,
+    mark: Option<Sequence>,
     kept: Promise,
     waiting: usize,
     free: i64,
@@ -52,14 +53,16 @@ pub(super) struct Reclaimer {
     seen: Option<State>,
 }
 
+fn is_worth_deallocating(cx: &Context, id: SegmentId) -> bool {
+    let mut sides = cx.geometry().link_of(id).into_iter().flat_map(|link| link.all_trusted());
+    !cx.store.settings.power_saving && sides.any(|member| cx.members.devices[&member].deallocates())
+}
+
 /// Returns how many answers to wait for.
 fn deallocate(cx: &mut Context, id: SegmentId) -> usize {
     let (members, mut sent) = (&cx.members, 0);
     let link = members.geometry.link_of(id).expect("a link leaves only when all of it is free");
     let wants = |member: &_| members.devices[member].deallocates();
-    if cx.store.settings.power_saving || !link.all_trusted().any(|member| wants(&member)) {
-        return 0;
-    }
     let blocks = members.geometry.segment_blocks;
     let offset = u64::from(id.0 - link.first.0) * u64::from(blocks);
     let pieces = members.geometry.striping(link).pieces(offset, blocks as usize);
@@ -108,7 +111,7 @@ impl Reclaimer {
         &mut self,
         cx: &mut Context,
         space: &mut Space,
-        (dispatched, flushed): (Sequence, Sequence),
+        (dispatched, flushed, mark): (Sequence, Sequence, Option<Sequence>),
         checkpointer: &Checkpointer,
         hurry: bool,
     ) -> Option<Wants> {
@@ -125,11 +128,15 @@ impl Reclaimer {
             }
         }
         let (kept, waiting, mending) = (checkpointer.kept(), self.fenced.len(), space.mending);
-        let state = State { flushed, kept, waiting, free: space.free(), mending, hurry };
+        let state = State { flushed, mark, kept, waiting, free: space.free(), mending, hurry };
         if waiting == 0 || self.seen.replace(state) == Some(state) {
             return None;
         }
-        let mut wants = Wants::default();
+        let room = |space: &Space| {
+            space.spare() - i64::from(space.geometry.segments_for(COMMIT_BLOCKS_MAX))
+        };
+        let (mut wants, is_short) =
+            (Wants::default(), hurry || room(space) <= (waiting as i64).min(16));
         self.fenced.retain(|&(id, emptied_by)| {
             let segment = space.segment(id);
             if segment.pinned_through > checkpointer.covered()
@@ -139,17 +146,18 @@ impl Reclaimer {
             } else if emptied_by > flushed && !omits(cx, Safeguard::FlushBeforeReuse) {
                 wants.flush_through = wants.flush_through.max(Some(emptied_by));
             } else if mending != Some(id) {
-                match deallocate(cx, id) {
-                    0 => space.set_use(id, Use::Free),
-                    answers => drop(self.deallocating.insert(id, answers)),
+                // Salvage would take a gap above the last mark for a torn tail, and drop what follows.
+                match (is_worth_deallocating(cx, id), Some(segment.pinned_through) <= mark) {
+                    (true, true) => drop(self.deallocating.insert(id, deallocate(cx, id))),
+                    (true, false) if !is_short => return true,
+                    _ => space.set_use(id, Use::Free),
                 }
                 return false;
             }
             true
         });
         // Until half the room is waiting here, a flush that comes anyway will do.
-        let room = space.spare() - i64::from(cx.geometry().segments_for(COMMIT_BLOCKS_MAX));
-        if !hurry && room > (self.fenced.len() as i64).min(16) {
+        if !hurry && room(space) > (self.fenced.len() as i64).min(16) {
             return Some(Wants::default());
         }
         wants.checkpoint &= wants.flush_through.is_none();

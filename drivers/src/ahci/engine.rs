@@ -55,7 +55,7 @@ pub(super) struct Engine {
     /// They go before those in the inbox.
     pub first: VecDeque<Job>,
     pub needs_recovery: bool,
-    /// The time-outs since a command last succeeded.
+    /// The time-outs of writes and flushes since a command last succeeded.
     pub silences: u8,
     pub last_busy: u32,
     /// Whether it has writes that no flush has covered, and whether it may have lost such.
@@ -80,7 +80,7 @@ pub(super) struct Disk {
 
 impl Disk {
     pub fn start(name: &str, port: Port) -> Result<Arc<Self>, DriveError> {
-        let (identity, controller) = (port.reset()?, port.controller.clone());
+        let (identity, controller) = (port.reset(false)?, port.controller.clone());
         let (capabilities, function) = (controller.capabilities, controller.function.clone());
         let slots = (capabilities >> 8 & 31) as usize + 1;
         let engine = Engine {

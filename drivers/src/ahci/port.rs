@@ -46,6 +46,8 @@ const TABLES: usize = 2 * PAGE_BYTES;
 /// A table has its command, and then 16 bytes for each run of memory.
 const RUNS: usize = 128;
 const TABLE_BYTES: usize = (RUNS + 16 * Io::PAGES_MAX).next_multiple_of(PAGE_BYTES);
+/// How long each try gives the link to come up.
+const LINK_TICKS: [u32; 3] = [2, 10, 20];
 const STOP_WITHIN: Duration = Duration::from_millis(500);
 
 pub(super) struct Port {
@@ -66,7 +68,10 @@ impl Port {
         Self::reaches(controller.capabilities, memory.bus(bytes))?;
         let port =
             Self { memory, base: FIRST_PORT + PORT_BYTES * u32::from(number), _claim, controller };
-        port.halt()?;
+        if !port.stop_anyhow() {
+            return Err(broken("its port does not stop"));
+        }
+        port.stop_receiving();
         for (at, BusAddress(address)) in
             [(CLB, port.memory.bus(0)), (FB, port.memory.bus(RECEIVED))]
         {
@@ -114,15 +119,18 @@ impl Port {
         self.reaches_within(STOP_WITHIN, CMD, CMD_RUNNING, 0)
     }
 
-    /// Afterwards it touches no memory.
-    fn halt(&self) -> Result<(), DriveError> {
+    /// Stops the commands by any means, and returns whether that has worked.
+    fn stop_anyhow(&self) -> bool {
         if !self.stop() {
-            self.reset_link();
+            self.reset_link(LINK_TICKS[0]);
         }
-        let stopped = self.stop();
-        self.command(0, if stopped { CMD_RECEIVE } else { 0 });
-        let halted = stopped && self.reaches_within(STOP_WITHIN, CMD, CMD_RECEIVING, 0);
-        halted.then_some(()).ok_or_else(|| broken("its port does not stop"))
+        self.stop()
+    }
+
+    /// After `stop`. Returns whether it no longer stores what the drive sends.
+    fn stop_receiving(&self) -> bool {
+        self.command(0, CMD_RECEIVE);
+        self.reaches_within(STOP_WITHIN, CMD, CMD_RECEIVING, 0)
     }
 
     /// After `stop`, for a drive that is not busy.
@@ -133,23 +141,38 @@ impl Port {
     }
 
     /// Returns whether a drive answers.
-    fn reset_link(&self) -> bool {
+    fn reset_link(&self, ticks: u32) -> bool {
         let control = self.read(SCTL) & 0xf0 | STAY_AWAKE;
         self.command(CMD_SPIN_UP_AND_POWER, 0);
         self.write(SCTL, control | 1);
         self.read(SCTL);
         std::thread::sleep(Duration::from_millis(2));
         self.write(SCTL, control);
-        let is_up = self.reaches_within(self.controller.patience.tick * 2, SSTS, 15, LINK_UP);
+        let is_up = self.reaches_within(self.controller.patience.tick * ticks, SSTS, 15, LINK_UP);
         // Until then the controller takes no status from the drive.
         self.write(SERR, u32::MAX);
         is_up
     }
 
     /// Resets the drive, which ends its commands and keeps its cache, and asks what it is.
-    pub fn reset(&self) -> Result<Identity, DriveError> {
+    /// It tries harder if a drive is `expected`, or there is any sign of one.
+    pub fn reset(&self, expected: bool) -> Result<Identity, DriveError> {
+        let mut result = self.reset_once(LINK_TICKS[0]);
+        for &ticks in &LINK_TICKS[1..] {
+            let presence = self.read(SSTS);
+            if matches!(result, Err(DriveError::Absent(_) | DriveError::Broken(_)))
+                && presence != GONE
+                && (expected || presence & 15 != 0)
+            {
+                result = self.reset_once(ticks);
+            }
+        }
+        result
+    }
+
+    fn reset_once(&self, ticks: u32) -> Result<Identity, DriveError> {
         self.stop();
-        if !self.reset_link() {
+        if !self.reset_link(ticks) {
             return Err(DriveError::Absent("no drive answers on that port".to_owned()));
         }
         if !self.stop() {
@@ -237,8 +260,10 @@ impl Port {
 impl Drop for Port {
     /// A port that will not stop could write to pages that are reused, so its controller must go.
     fn drop(&mut self) {
-        if self.halt().is_err() {
+        if !self.stop_anyhow() {
             self.controller.function.release();
+        } else if !self.stop_receiving() {
+            std::mem::forget(self.memory.clone());
         }
     }
 }

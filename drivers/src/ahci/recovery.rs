@@ -26,11 +26,12 @@ impl Engine {
     /// Gets the port going again. Returns the slot that the drive has failed, if it says, and why.
     fn restart(&mut self, disk: &Disk, timed_out: bool) -> Result<Option<(usize, u8)>, DriveError> {
         let port = self.port.as_ref().expect("it is supervised");
-        // It may have been without power.
-        let has_dropped = port.read(IS) & IS_RECONNECTED != 0 || port.read(SSTS) & 15 != LINK_UP;
-        self.lost_writes |= has_dropped && self.dirty && disk.identity.has_cache;
+        // It may have been without power. Starting or resetting the port wipes the signs of that.
+        let has_dropped = || port.read(IS) & IS_RECONNECTED != 0 || port.read(SSTS) & 15 != LINK_UP;
+        let is_at_risk = self.dirty && disk.identity.has_cache;
         let refusal = port.refusal().filter(|_| !timed_out && self.active != 0);
         if let Some(error) = refusal.filter(|_| port.stop()) {
+            self.lost_writes |= is_at_risk && has_dropped();
             port.start();
             let log = || port.fetch(&Fis::new(ata::READ_LOG, ata::QUEUE_ERROR_LOG, 1));
             // Reading the log also makes the drive drop its other commands.
@@ -43,7 +44,8 @@ impl Engine {
                 return Ok(failed);
             }
         }
-        if port.reset()? != disk.identity {
+        self.lost_writes |= is_at_risk && has_dropped();
+        if port.reset(true)? != disk.identity {
             return Err(DriveError::Broken("it came back as another drive".to_owned()));
         }
         Ok(refusal
@@ -59,7 +61,9 @@ impl Engine {
         };
         tracing::warn!("{}: {why}; recovering", disk.name);
         lock(&disk.report).recoveries += 1;
-        self.silences += u8::from(timed_out);
+        // A read may be slow for its sector alone.
+        let is_writing = self.slots.iter().flatten().any(|job| job.io.operation != Operation::Read);
+        self.silences += u8::from(timed_out && is_writing);
         if self.silences == FAILURES_MAX {
             return Err(DriveError::Broken("it has stopped answering".to_owned()));
         }
@@ -85,6 +89,11 @@ impl Engine {
                 }
                 _ => self.first.push_front(job),
             }
+        }
+        if timed_out {
+            // Every tenant waits for the writes, so they do not wait for slow reads.
+            self.first.extend(std::iter::from_fn(|| disk.inbox.pop()).take(disk.inbox.capacity()));
+            self.first.make_contiguous().sort_by_key(|job| job.io.operation == Operation::Read);
         }
         self.needs_recovery = false;
         Ok(())

@@ -34,6 +34,12 @@ pub struct SataDisk {
     pub is_attached: bool,
     /// Reads of this sector fail.
     pub bad_sector: Option<u64>,
+    /// Those reads hang instead.
+    pub is_slow_to_fail: bool,
+    /// It blinks when its error log is read.
+    pub blinks_in_recovery: bool,
+    /// How many resets of its link it misses.
+    pub deaf_resets: u32,
     /// For the next commands, in turn.
     pub faults: VecDeque<SataFault>,
     pub is_spinning: bool,
@@ -61,6 +67,9 @@ impl SataDisk {
             has_error_log: true,
             is_attached: true,
             bad_sector: None,
+            is_slow_to_fail: false,
+            blinks_in_recovery: false,
+            deaf_resets: 0,
             faults: VecDeque::new(),
             is_spinning: true,
             resets: 0,
@@ -82,6 +91,11 @@ impl SataDisk {
 
     fn change(&mut self, register: u32, set: u32, clear: u32) {
         self.registers.insert(register, self.get(register) & !clear | set);
+    }
+
+    fn blink(&mut self) {
+        self.medium.lose_cache();
+        self.change(IS, IS_RECONNECTED, 0);
     }
 
     fn identity(&self) -> Sector {
@@ -118,6 +132,10 @@ impl SataDisk {
         let writes = [ata::WRITE_QUEUED, ata::WRITE_DMA].contains(&fis.command);
         match fis.command {
             _ if self.is_hung => return None,
+            ata::READ_LOG if self.blinks_in_recovery => {
+                self.blink();
+                return None;
+            }
             ata::READ_LOG if self.has_error_log && first == ata::QUEUE_ERROR_LOG => {
                 let (mut log, (tag, error)) = ([0; 512], self.failed.take().unwrap_or((0x80, 0)));
                 (log[0], log[2], log[3]) = (tag, FAILED as u8, error);
@@ -133,8 +151,7 @@ impl SataDisk {
                 Some(SataFault::Fail(error)) => return Some(Err(error)),
                 Some(fault) => {
                     if fault == SataFault::Blink {
-                        self.medium.lose_cache();
-                        self.change(IS, IS_RECONNECTED, 0);
+                        self.blink();
                     }
                     self.is_hung = true;
                     return None;
@@ -143,7 +160,8 @@ impl SataDisk {
                 None if !writes
                     && self.bad_sector.is_some_and(|bad| (first..first + count).contains(&bad)) =>
                 {
-                    return Some(Err(ata::UNCORRECTABLE));
+                    self.is_hung = self.is_slow_to_fail;
+                    return (!self.is_hung).then_some(Err(ata::UNCORRECTABLE));
                 }
                 None => {
                     bus.expect(
@@ -209,7 +227,7 @@ impl SataDisk {
         let command = self.get(CMD);
         match register {
             CMD => command | (command & CMD_START) << 15 | (command & CMD_RECEIVE) << 10,
-            SSTS if self.is_attached && command & CMD_SPIN_UP_AND_POWER != 0 => LINK_UP,
+            SSTS if !self.is_attached || command & CMD_SPIN_UP_AND_POWER == 0 => 0,
             IS if !self.is_attached => IS_RECONNECTED,
             _ => self.get(register),
         }
@@ -241,7 +259,9 @@ impl SataDisk {
             SCTL if value & 15 == 1 => {
                 bus.expect(!is_running, "a link is reset only while its port is stopped");
                 (self.is_hung, self.failed, self.resets) = (false, None, self.resets + 1);
-                self.registers.extend([(TFD, READY), (SIG, SIG_DISK)]);
+                let link = if self.deaf_resets == 0 { LINK_UP } else { 0 };
+                self.deaf_resets = self.deaf_resets.saturating_sub(1);
+                self.registers.extend([(TFD, READY), (SIG, SIG_DISK), (SSTS, link)]);
             }
             _ => {
                 bus.expect(

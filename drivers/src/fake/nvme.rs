@@ -25,6 +25,8 @@ pub enum NvmeFault {
     Fail(Status),
     /// It is answered under an identifier that no command has.
     Misanswer,
+    /// It stalls, and the completion before it is posted again.
+    RepeatCompletion,
     /// The controller loses its cache, and reports a fatal status.
     Crash,
 }
@@ -54,6 +56,7 @@ pub struct Nvme {
     pub timeout: u8,
     pub namespaces: BTreeMap<u32, Medium>,
     pub health: Health,
+    pub refuses_queues: bool,
     /// For the next I/O commands, in turn.
     pub faults: VecDeque<NvmeFault>,
     /// The commands that it has taken and not answered, by queue, and whether they can be aborted.
@@ -66,6 +69,7 @@ pub struct Nvme {
     registers: BTreeMap<u32, u32>,
     changed: Option<Instant>,
     is_fatal: bool,
+    last_id: u16,
     submissions: BTreeMap<u16, Ring>,
     completions: BTreeMap<u16, Ring>,
 }
@@ -83,6 +87,7 @@ impl Nvme {
             timeout: 1,
             namespaces: [(1, medium)].into(),
             health: Health::default(),
+            refuses_queues: false,
             faults: VecDeque::new(),
             unanswered: Vec::new(),
             submission_doorbells: 0,
@@ -93,6 +98,7 @@ impl Nvme {
             registers: BTreeMap::new(),
             changed: None,
             is_fatal: false,
+            last_id: 0,
             submissions: BTreeMap::new(),
             completions: BTreeMap::new(),
         }
@@ -208,6 +214,7 @@ impl Nvme {
                 bus.store(data, &self.health.as_bytes()[..4 * (usize::from(upper) + 1)])
             }
             admin::SET_FEATURES => return Ok(u32::from(self.queues_max - 1) * 0x1_0001),
+            admin::CREATE_CQ if self.refuses_queues => return Err(Status::INTERNAL_ERROR),
             admin::CREATE_CQ | admin::CREATE_SQ => {
                 let submits = command.opcode == admin::CREATE_SQ;
                 let flags = 1 | if submits { u32::from(queue) << 16 } else { 0 };
@@ -298,6 +305,7 @@ impl Nvme {
             return self.complete(bus, queue, id, result);
         }
         self.commands += 1;
+        let before = std::mem::replace(&mut self.last_id, id);
         match self.faults.pop_front() {
             None => {
                 let result = self.run_io(bus, command);
@@ -309,6 +317,7 @@ impl Nvme {
                 match fault {
                     NvmeFault::LoseCompletion => drop(self.run_io(bus, command)),
                     NvmeFault::Misanswer => self.complete(bus, queue, 0x7777, Ok(0)),
+                    NvmeFault::RepeatCompletion => self.complete(bus, queue, before, Ok(0)),
                     NvmeFault::Crash => self.crash(),
                     _ => {}
                 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::libc;
 
@@ -63,6 +63,15 @@ pub fn user_of(slot: &Slot) -> Option<String> {
             Some(format!("{name} is in use by /dev/{device}; detach that first"))
         })
     };
+    let exported = || {
+        let within =
+            |folder: PathBuf| names_in(&folder).into_iter().map(move |name| folder.join(name));
+        let subsystems = within("/sys/kernel/config/nvmet/subsystems".into());
+        subsystems.flat_map(|it| within(it.join("namespaces"))).find_map(|namespace| {
+            let name = name_of(identity(attribute(namespace.join("device_path"))?)?)?;
+            Some(format!("{name} is exported by {}; remove that first", namespace.display()))
+        })
+    };
     let opened = || {
         let ours = std::process::id();
         let processes =
@@ -77,7 +86,7 @@ pub fn user_of(slot: &Slot) -> Option<String> {
             Some(format!("{name} is in use by process {process}; stop that first"))
         })
     };
-    mounted.or_else(looped).or_else(opened)
+    mounted.or_else(looped).or_else(exported).or_else(opened)
 }
 
 /// Keeps anyone from mounting a controller's disks, and fails if anything has them.
@@ -152,6 +161,8 @@ pub fn bind(addresses: &[Address], owner: Option<u32>) -> Result<(), DriveError>
             rebind(slot, None)?;
             return refuse(format!("{VFIO} did not take {}; see `dmesg`", slot.address));
         }
+        // Otherwise the kernel may cut its power, cache and all, as soon as a process is killed.
+        write(slot.path().join("power/control"), "on")?;
         if let (Some(group), Some(_)) = (slot.group, owner) {
             std::os::unix::fs::chown(group.node(), owner, None)?;
         }

@@ -58,6 +58,7 @@ pub(crate) fn fence() {
 
 /// Zeroed, adjacent pages for rings and tables. The controller may change them at any moment, so
 /// they are only ever copied to and from, eight bytes at a time.
+#[derive(Clone)]
 pub(crate) struct DmaMemory {
     memory: Arc<MmapRaw>,
     mapping: Mapping,

@@ -75,6 +75,8 @@ pub(super) struct Shared {
     pub identity: Identity,
     /// It changes only when the controller has stopped every command.
     pub life: AtomicU64,
+    /// The latest life that has begun to end, so that no doorbell should ring in it.
+    pub ending: AtomicU64,
     /// How often it may have lost its write cache.
     losses: AtomicU64,
     pub report: Mutex<DriveReport>,
@@ -157,6 +159,7 @@ impl Shared {
             supervisor: Supervisor::new()?,
             identity,
             life: 1.into(),
+            ending: 0.into(),
             losses: 0.into(),
             report: Mutex::new(DriveReport { model, serial, ..DriveReport::default() }),
             state: Mutex::new(State {
@@ -235,6 +238,7 @@ impl Shared {
         tracing::warn!("{}: {why}; resetting it", self.name);
         lock(&self.report).recoveries += 1;
         self.losses.fetch_add(u64::from(crashed && self.identity.has_cache), Ordering::AcqRel);
+        self.ending.store(self.life.load(Ordering::Acquire), Ordering::Release);
         state.admin.disable()?;
         self.life.fetch_add(1, Ordering::AcqRel);
         let State { admin, queues, formats, .. } = state;
@@ -280,6 +284,7 @@ impl Charge for Arc<Shared> {
             tracing::warn!("{}: {why}; going on without it", self.name);
             lock(&self.report).warnings.push(why);
         }
+        self.ending.store(life, Ordering::Release);
         if !lost {
             for pair in
                 state.pairs.values().filter(|pair| pair.created.load(Ordering::Acquire) == life)

@@ -10,7 +10,7 @@ use slab::Slab;
 
 use super::Namespace;
 use super::controller::{DEAD, Pair, Shared};
-use super::rings::Rings;
+use super::rings::{ENTRIES_MAX, Rings};
 use crate::nvme::{Command, DsmRange, Status, nvm};
 use crate::pci::{DmaPages, DriveError, Patience};
 use crate::{Arena, Errno, Io, Operation, PAGE_BYTES, Queue};
@@ -50,8 +50,9 @@ pub(super) struct NvmeQueue {
     waiting: VecDeque<Piece>,
     /// To be tried again at a later tick.
     resting: Vec<Piece>,
-    /// By command identifier.
     in_flight: Slab<Piece>,
+    /// Each slot's uses are counted in its identifiers, so that a repeated completion ends nothing.
+    uses: [u8; ENTRIES_MAX as usize],
     trivial: Vec<Io>,
 }
 
@@ -79,6 +80,7 @@ impl NvmeQueue {
             waiting: VecDeque::with_capacity(rings.slots()),
             resting: Vec::new(),
             in_flight: Slab::with_capacity(rings.slots()),
+            uses: [0; _],
             trivial: Vec::new(),
             namespace,
             shared,
@@ -130,6 +132,11 @@ impl NvmeQueue {
     }
 
     #[inline]
+    fn identifier(&self, slot: u8) -> u16 {
+        u16::from_le_bytes([slot, self.uses[usize::from(slot)]])
+    }
+
+    #[inline]
     fn start_waiting(&mut self) {
         while self.in_flight.len() < self.rings.slots()
             && let Some(piece) = self.waiting.pop_front()
@@ -140,7 +147,9 @@ impl NvmeQueue {
                 tick: self.tick,
                 ..piece
             });
-            let command = Command { cid: (slot as u16).into(), ..self.command(piece, slot) };
+            self.uses[slot] = self.uses[slot].wrapping_add(1);
+            let command =
+                Command { cid: self.identifier(slot as u8).into(), ..self.command(piece, slot) };
             self.rings.push(&command);
         }
     }
@@ -180,8 +189,10 @@ impl NvmeQueue {
     #[inline]
     fn reap(&mut self, done: &mut Vec<Io>) {
         while let Some(completion) = self.rings.pop() {
-            let ours = completion.sq_id == self.rings.layout.id.0;
-            let piece = ours.then(|| self.in_flight.try_remove(completion.cid.get().into()));
+            let slot = completion.cid.get() as u8;
+            let ours = completion.sq_id == self.rings.layout.id.0
+                && completion.cid == self.identifier(slot);
+            let piece = ours.then(|| self.in_flight.try_remove(slot.into()));
             match (piece.flatten(), completion.status().ok()) {
                 (Some(piece), Ok(())) => self.finish(piece, Ok(()), done),
                 (Some(piece), Err(status)) => self.fail(piece, status, done),
@@ -202,7 +213,7 @@ impl NvmeQueue {
             return;
         };
         if piece.tries == 1 && !std::mem::replace(&mut piece.aborted, true) {
-            self.pair.overdue.store(slot as u32, Ordering::Release);
+            self.pair.overdue.store(self.identifier(slot as u8).into(), Ordering::Release);
             self.shared.supervisor.ring();
         } else if piece.tries > 1 || age(piece) > Patience::COMMAND_TICKS + ABORT_TICKS {
             self.ask_for_reset();
@@ -217,6 +228,16 @@ impl NvmeQueue {
             self.reap(done);
             for (_, piece) in std::mem::take(&mut self.in_flight) {
                 self.fail(piece, Status::QUEUE_DELETED, done);
+            }
+            // A life in which the controller never took the queue counts as a try.
+            if !self.connected && life != DEAD {
+                for piece in std::mem::take(&mut self.waiting) {
+                    self.fail(
+                        Piece { tries: piece.tries + 1, ..piece },
+                        Status::QUEUE_DELETED,
+                        done,
+                    );
+                }
             }
             self.waiting.extend(self.resting.drain(..));
             self.rings.rewind();
@@ -278,8 +299,10 @@ impl Queue for NvmeQueue {
         if self.shared.supervisor.ticks() != self.tick {
             self.keep_time();
         }
-        self.start_waiting();
-        self.rings.ring(&*self.shared.function);
+        if self.shared.ending.load(Ordering::Acquire) < life {
+            self.start_waiting();
+            self.rings.ring(&*self.shared.function);
+        }
     }
 }
 

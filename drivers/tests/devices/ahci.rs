@@ -84,7 +84,7 @@ fn faults_on_the_cable_and_hangs_are_retried_but_not_for_ever() {
         assert_eq!(rig.each(Operation::Read, 0..40), [Ok(()); 40]);
         assert_eq!(rig.flush(), Ok(()));
         fake.with(|it| it.faults.extend([fault; 3]));
-        assert_eq!(rig.read(1), Err(failure));
+        assert_eq!(rig.write(1), Err(failure));
         assert!(!fake.with(|it| it.is_busy()));
     }
 }
@@ -173,5 +173,25 @@ fn what_cannot_be_used_is_refused_with_its_cause() {
     let device = controller.disk("fake", 31).unwrap();
     assert!(
         device.queue(&Arena::new(1).unwrap()).err().unwrap().to_string().contains("only 4 GiB")
+    );
+}
+
+#[test]
+fn a_sector_that_takes_too_long_fails_its_read_alone_even_if_the_link_is_slow_to_return() {
+    let fake = Watched::new(|it| (it.bad_sector, it.is_slow_to_fail) = (Some(8), true));
+    let mut rig = Rig::new(&fake.device());
+    assert_eq!(rig.each(Operation::Write, 0..3), [Ok(()); 3]);
+    fake.with(|it| it.deaf_resets = 2);
+    assert_eq!(rig.each(Operation::Read, 0..3), [Ok(()), Err(Errno::EIO), Ok(())]);
+    assert_eq!([rig.read(1), rig.read(2), rig.flush()], [Err(Errno::EIO), Ok(()), Ok(())]);
+}
+
+#[test]
+fn a_loss_of_power_during_recovery_is_noticed() {
+    let fake = Watched::new(|it| (it.bad_sector, it.blinks_in_recovery) = (Some(8), true));
+    let mut rig = Rig::new(&fake.device());
+    assert_eq!(
+        [rig.write(2), rig.read(1), rig.flush()],
+        [Ok(()), Err(Errno::EIO), Err(Errno::EIO)]
     );
 }

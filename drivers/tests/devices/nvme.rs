@@ -120,11 +120,11 @@ fn a_stalled_command_is_aborted_and_repeated() {
 
 #[test]
 fn a_lost_or_wrong_completion_leads_to_a_reset_that_every_queue_survives() {
-    for fault in [NvmeFault::LoseCompletion, NvmeFault::Misanswer] {
+    for fault in [NvmeFault::LoseCompletion, NvmeFault::Misanswer, NvmeFault::RepeatCompletion] {
         let fake = Watched::new(|_| {});
         let device = fake.device();
         let [mut busy, mut idle] = [(); 2].map(|()| Rig::new(&device));
-        assert_eq!(idle.write(50), Ok(()));
+        assert_eq!([idle.write(50), busy.write(51)], [Ok(()); 2]);
         fake.with(|it| it.faults.push_back(fault));
         assert_eq!(busy.each(Operation::Write, 0..20), [Ok(()); 20]);
         // The pages have come back, so the controller must have forgotten the command.
@@ -231,4 +231,14 @@ fn its_health_is_read_and_followed() {
     );
     fake.with(|it| it.health.critical_warning = 1);
     eventually(|| device.report().unwrap().warnings == ["its spare blocks are running out"]);
+}
+
+#[test]
+fn transfers_fail_while_a_controller_will_not_take_its_queues_back() {
+    let fake = Watched::new(|it| it.faults.push_back(NvmeFault::Crash));
+    let mut rig = Rig::new(&fake.device());
+    fake.with(|it| it.refuses_queues = true);
+    assert_eq!(rig.write(1), Err(Errno::ETIMEDOUT));
+    fake.with(|it| it.refuses_queues = false);
+    assert_eq!(rig.write(1), Ok(()));
 }

@@ -152,3 +152,25 @@ fn every_side_and_column_is_told_of_the_segments_that_are_freed() {
     assert!(held(0xbb) <= 2 * 2 * 128, "{}", held(0xbb));
     assert_eq!(held(0xaa), 2 * 4 * 256);
 }
+
+#[test]
+fn deallocation_leaves_salvage_no_gap_that_looks_like_a_torn_tail() {
+    let blocks =
+        Topology { links: vec![Array::single(8448)], meta: Some(Array::single(2304)), cache: None };
+    let mut media = Media::format_as(&mut Rng::with_seed(1), &blocks, Some(64));
+    media.devices[0].deallocates = true;
+    let mut machine = Machine::open(&media, Settings::default(), 1).unwrap();
+    let volume = machine.create("v", 1 << 30, false);
+    machine.flush_and_announce().unwrap();
+    machine.write(volume, MIB, &[1; 1 << 19]).unwrap();
+    (2..5).for_each(|byte| machine.write(volume, 0, &[byte; 1 << 19]).unwrap());
+    machine.create("checkpoint", MIB, false);
+    for _ in 0..60 {
+        (0..10).for_each(|_| machine.step());
+        let media = media.after_power_cut();
+        let links = Media { devices: vec![media.devices[0].clone()], fuse: media.fuse };
+        skink_dataplane::salvage(&links.all(), &Default::default(), |_, _| {}).unwrap();
+        let mut salvaged = Machine::open(&links, Settings::default(), 1).unwrap();
+        assert!(salvaged.read(volume, 0..1 << 19).unwrap() == [4; 1 << 19]);
+    }
+}
