@@ -29,7 +29,7 @@ typedef struct skink skink;
 typedef struct skink_volume skink_volume;
 typedef struct skink_tx skink_tx;
 
-/* The most in one write, and in one submitted read. */
+/* The most in one write, one submitted read, or one skink_please_cache. */
 #define SKINK_TRANSFER_MAX 1048576
 
 /* Why this thread's last call failed. It lasts until the next that fails. */
@@ -37,12 +37,15 @@ const char *skink_error(void);
 
 /* ---- Connections ---- */
 
-/* Runs the store in `dir` in this process. `cores` is like "0,2", or NULL for its own setting. */
+/* Runs the store in `dir` in this process. `cores` is like "0,2", or NULL for its own setting.
+ * A store can be open once; skink_dup shares it. */
 int skink_open(const char *dir, const char *cores, skink **out);
-/* `target` is "HOST:PORT" for NVMe/TCP, or a "/dev/ngXnY". `host_nqn` may be NULL for a fresh one. */
+/* `target` is "HOST:PORT" for NVMe/TCP, or a "/dev/ngXnY". `host_nqn` may be NULL for a fresh one.
+ * When the appliance goes away, calls wait 30 s for it, or through Linux 60 s. */
 int skink_connect(const char *target, const char *host_nqn, skink **out);
 int skink_dup(skink *connection, skink **out);
-/* Frees it, even if it fails. The last of a store in this process makes every write durable. */
+/* Frees it, even if it fails. The last of a store in this process makes every write durable, and
+ * aborts its transactions; otherwise they stay open. */
 int skink_close(skink *connection);
 
 /* ---- Volumes. One serves every connection to its store, on any thread. ---- */
@@ -51,6 +54,7 @@ int skink_close(skink *connection);
 int skink_volume_open(skink *connection, const char *name, skink_volume **out);
 /* Only for a store in this process. */
 int skink_volume_create(skink *connection, const char *name, uint64_t size, skink_volume **out);
+/* As it was when the volume was opened. */
 uint64_t skink_volume_size(const skink_volume *volume);
 void skink_volume_close(skink_volume *volume);
 
@@ -67,10 +71,12 @@ int skink_read(skink *connection, const skink_volume *volume, uint64_t offset, v
 int skink_write(skink *connection, const skink_volume *volume, uint64_t offset, const void *data, size_t length);
 int skink_discard(skink *connection, const skink_volume *volume, uint64_t offset, uint64_t length);
 int skink_flush(skink *connection);
+/* Brings the range into the store's RAM cache. */
 int skink_please_cache(skink *connection, const skink_volume *volume, uint64_t offset, uint64_t length);
 
 /* Starts one of the four operations. A write's data is copied at once. A read's must stay until
- * skink_poll has given its tag back, or the connection is closed. */
+ * skink_poll has given its tag back, or the connection is closed. A flush needs no volume. What the
+ * store refuses, such as a range, is the completion's result. */
 int skink_submit(skink *connection, int operation, const skink_volume *volume, uint64_t offset, void *data,
                  uint64_t length, void *tag);
 /* Sends what was submitted, and returns up to `most` completions, in any order. It waits for `least`,

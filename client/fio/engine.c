@@ -74,15 +74,19 @@ static int open_local(struct job *job, const struct skink_options *chosen) {
 /* A volume that is missing is made, as fio would make a file. */
 static int open_volume(struct thread_data *td, struct job *job, struct fio_file *file) {
     skink_volume **volume = &job->volumes[job->volume_count];
-    uint64_t size = td->o.file_size_high ? td->o.file_size_high : td->o.size;
+    uint64_t size = td->o.file_size_high ? td->o.file_size_high : td->o.size / td->files_index;
+    uint64_t end = td->o.start_offset + td->subjob_number * td->o.offset_increment + size;
     int result = skink_volume_open(job->connection, file->file_name, volume);
     if (result == -ENOENT && job->dir && size && td->o.allow_create && td_write(td))
-        result = skink_volume_create(job->connection, file->file_name, td->o.start_offset + size, volume);
+        result = skink_volume_create(job->connection, file->file_name, end, volume);
     if (result < 0)
-        return result;
+        return refuse(td, -result, skink_error());
     job->volume_count++;
     file->real_file_size = skink_volume_size(*volume);
     fio_file_set_size_known(file);
+    /* fio would do less than it was asked, and say nothing. */
+    if (end > file->real_file_size)
+        return refuse(td, ERANGE, "the job passes the end of its volume; run `skink volume create` or `resize` first");
     return 0;
 }
 
@@ -105,9 +109,11 @@ static int setup(struct thread_data *td) {
         return refuse(td, ENOMEM, "out of memory");
     int result = chosen->dir ? open_local(job, chosen)
                              : skink_connect(chosen->target, chosen->host_nqn, &job->connection);
+    if (result < 0)
+        return refuse(td, -result, skink_error());
     for (unsigned at = 0; result == 0 && at < td->files_index; at++)
         result = open_volume(td, job, td->files[at]);
-    return result < 0 ? refuse(td, -result, skink_error()) : 0;
+    return result;
 }
 
 static void cleanup(struct thread_data *td) {

@@ -19,7 +19,8 @@ use crate::transport::{Kernel, Local, Tcp, Transport};
 const CONFLICTS_MAX: u32 = 10_000;
 const ABORTS_MAX: u32 = 8;
 
-/// A volume or a snapshot, as it was when it was looked up. After a rollback, look it up again.
+/// A volume or a snapshot, as it was when it was looked up. After a rollback or a resize, look it up
+/// again. It serves every client of its store, and no other.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Volume {
@@ -31,6 +32,7 @@ pub struct Volume {
     pub size: u64,
     /// Whether it is a snapshot.
     pub read_only: bool,
+    store: [u8; 16],
 }
 
 /// How a transaction has ended.
@@ -99,7 +101,10 @@ impl Client {
 
     /// A further connection to the same store.
     pub fn another(&self) -> Result<Self, Error> {
-        Ok(Self { line: Line::new(self.line.calls().transport.another()?) })
+        let calls = self.line.calls();
+        let line = Line::new(calls.transport.another()?);
+        line.calls().store = calls.store;
+        Ok(Self { line })
     }
 
     /// Sends what has been started and takes in answers, without waiting.
@@ -130,7 +135,14 @@ impl Client {
                     skink_drivers::nvme::terminated(&entry.name).ok_or_else(Error::bad_answer)?;
                 let (id, size, read_only) =
                     (VolumeId(entry.id.get()), entry.size.get(), entry.read_only != 0);
-                volumes.push(Volume { id, name: name.to_owned(), size, read_only });
+                volumes.push(Volume {
+                    id,
+                    name: name.to_owned(),
+                    size,
+                    read_only,
+                    store: entry.store,
+                });
+                self.line.calls().store = Some(entry.store);
             }
             if volumes.len() - before < Op::PART_BYTES / size_of::<Listed>()
                 || volumes.len() > 1 << 16
@@ -138,6 +150,13 @@ impl Client {
                 return Ok(volumes);
             }
         }
+    }
+
+    /// Identities repeat from store to store, so another's volume gets one that no store has.
+    pub(crate) fn id_of(&self, volume: &Volume) -> VolumeId {
+        let known = || self.line.calls().store;
+        let store = known().or_else(|| self.volumes().ok().and_then(|_| known()));
+        if store == Some(volume.store) { volume.id } else { VolumeId(u32::MAX) }
     }
 
     /// The volume `NAME`, or the snapshot `VOLUME@NAME`.
@@ -155,7 +174,7 @@ impl Client {
     pub fn start_read(&self, volume: &Volume, bytes: Range<u64>) -> Pending<Vec<u8>> {
         self.start_transfer(
             &bytes.clone(),
-            Op::Read { volume: volume.id, bytes, within: None },
+            Op::Read { volume: self.id_of(volume), bytes, within: None },
             |data| data,
         )
     }
@@ -181,7 +200,7 @@ impl Client {
     pub fn start_write(&self, volume: &Volume, offset: u64, data: &[u8]) -> Pending<()> {
         let bytes = offset..offset.wrapping_add(data.len() as u64);
         let data = transfer(&bytes).map_or(Vec::new(), |_| data.to_vec());
-        self.start_transfer(&bytes, Op::Write { volume: volume.id, offset, data }, drop)
+        self.start_transfer(&bytes, Op::Write { volume: self.id_of(volume), offset, data }, drop)
     }
 
     /// Zeroes a range atomically, and gives its whole blocks back to the store.
@@ -194,7 +213,8 @@ impl Client {
         if bytes.end < bytes.start {
             return Pending::settled(Err(IoError::OutOfRange.into()));
         }
-        self.line.start(Op::Discard { volume: volume.id, bytes }, |answer| answer.map(drop))
+        self.line
+            .start(Op::Discard { volume: self.id_of(volume), bytes }, |answer| answer.map(drop))
     }
 
     /// Makes every completed write durable.
@@ -209,7 +229,8 @@ impl Client {
 
     /// Brings up to 1 MiB into the store's RAM cache, as if it had just been written.
     pub fn please_cache(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
-        self.start_transfer(&bytes.clone(), Op::Keep { volume: volume.id, bytes }, drop).wait()
+        self.start_transfer(&bytes.clone(), Op::Keep { volume: self.id_of(volume), bytes }, drop)
+            .wait()
     }
 
     /// Begins a transaction. It sees every commit that had completed, and none that comes later.

@@ -11,6 +11,8 @@ use crate::unflushed::Unflushed;
 
 pub(crate) struct Calls {
     pub transport: Box<dyn Transport>,
+    /// Its identity, once a listing has given it.
+    pub store: Option<[u8; 16]>,
     last_token: u64,
     /// Those that someone still waits for, and their answers.
     wanted: FxHashMap<u64, Option<Answer>>,
@@ -49,6 +51,7 @@ impl Line {
         let (wanted, arrived) = Default::default();
         Self(Arc::new(Mutex::new(Calls {
             transport,
+            store: None,
             last_token: 0,
             wanted,
             unanswered: 0,

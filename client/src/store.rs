@@ -50,6 +50,7 @@ impl Store {
         (settings.populate, settings.port_pages) = (true, 0);
         let (cores, inventory) =
             open_store(&directory, &lock, &config, settings).map_err(failed)?;
+        inventory.set_in_program();
         let watcher = inventory.watch().map_err(failed)?;
         let cores = cores.into_iter().zip(cpus).map(|(core, cpu)| (core, NoFrontend, cpu));
         let reactors = Reactors::start(cores).map_err(failed)?;

@@ -67,7 +67,7 @@ impl Transaction {
             () if bytes.start > bytes.end || bytes.end > volume.size => {
                 Err(IoError::OutOfRange.into())
             }
-            () => Ok(self.volumes.entry(volume.id).or_default()),
+            () => Ok(self.volumes.entry(self.client.id_of(volume)).or_default()),
         }
     }
 
@@ -85,7 +85,11 @@ impl Transaction {
             Ok(footprint) => (footprint.overlay(&bytes), footprint.read(bytes.clone())),
             Err(error) => return Pending::settled(Err(error)),
         };
-        let op = Op::Read { volume: volume.id, bytes: bytes.clone(), within: Some(self.handle()) };
+        let op = Op::Read {
+            volume: self.client.id_of(volume),
+            bytes: bytes.clone(),
+            within: Some(self.handle()),
+        };
         self.client.start_transfer(&bytes, op, move |mut data| {
             seen.inspect(|seen| _ = seen.set(data.clone()));
             own.iter().for_each(|(at, own)| data[*at..][..own.len()].copy_from_slice(own));

@@ -128,7 +128,7 @@ pub fn with_client(
         Appliance::Local(service) if !lasting => {
             work(&skink_client::Client::local(service.handle.clone()))
         }
-        Appliance::Running(socket) if !lasting || socket.serving().is_some() => {
+        Appliance::Running(socket) if !lasting || socket.is_lasting() => {
             work(&skink_client::Client::over(OverSocket::new(socket.try_clone()?)))
         }
         _ => anyhow::bail!(gone),

@@ -11,7 +11,7 @@ use skink_drivers::Errno;
 #[non_exhaustive]
 pub enum IoError {
     /// The volume does not exist, or no longer does.
-    #[error("no such volume; it may have been deleted or rolled back")]
+    #[error("no such volume in this store; it may have been deleted or rolled back")]
     NoVolume,
     /// The range passes the end of the volume.
     #[error("the range passes the end of the volume")]
@@ -74,7 +74,7 @@ pub enum IoError {
     TooMany,
     /// A transfer or a transaction is over its limit.
     #[error(
-        "too large: a transaction writes to 512 blocks (2 MiB) and discards 256 ranges at most, and a single transfer has 1 MiB"
+        "too large: one call moves 1 MiB at most, and one transaction writes to 512 blocks (2 MiB) and discards 256 ranges"
     )]
     TooLarge,
     /// A transaction's intents do not follow the protocol.
@@ -150,7 +150,14 @@ pub enum OpenError {
     #[error("{0}")]
     Unsupported(String),
     #[error("cannot set up the store: {0}")]
-    System(#[from] io::Error),
+    System(io::Error),
+}
+
+/// Not as its source, since the message has it already.
+impl From<io::Error> for OpenError {
+    fn from(error: io::Error) -> Self {
+        Self::System(error)
+    }
 }
 
 /// Why a scrub, or a change to the store's devices, was not done.

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -74,13 +75,15 @@ pub struct Listed {
     pub read_only: U32,
     /// `VOLUME` or `VOLUME@NAME`, and zeros.
     pub name: [u8; 136],
+    /// The store's identity.
+    pub store: [u8; 16],
 }
 
-const _: () = assert!(size_of::<Listed>() == 160);
+const _: () = assert!(size_of::<Listed>() == 176);
 
 impl Catalog {
     /// The answer to [`Op::List`], in up to `bytes`.
-    pub fn listing(&self, after: VolumeId, grant: &Grant, bytes: usize) -> Vec<u8> {
+    pub fn listing(&self, store: Uuid, after: VolumeId, grant: &Grant, bytes: usize) -> Vec<u8> {
         let all = self.volumes().iter().chain(self.snapshots());
         let mut later: Vec<_> =
             all.filter(|volume| volume.id > after && grant.covers(volume)).collect();
@@ -92,6 +95,7 @@ impl Catalog {
             block_size: u32::from(volume.block_size).into(),
             read_only: u32::from(volume.origin.is_some()).into(),
             name: skink_drivers::nvme::padded(&volume.full_name(), 0),
+            store: store.into_bytes(),
         };
         later
             .iter()

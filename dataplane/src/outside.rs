@@ -86,6 +86,7 @@ impl Outside {
         let pages = match &op {
             Op::List { after } => {
                 return reply.send(Ok(port.store().catalog().listing(
+                    port.store().id(),
                     *after,
                     &Grant::default(),
                     Op::PART_BYTES,

@@ -12,6 +12,7 @@ use skink_drivers::Device;
 use skink_drivers::file::FileDevice;
 use skink_drivers::memory::MemoryDevice;
 use skink_drivers::model::{Clock, ModelDevice};
+use skink_drivers::pci::Address;
 
 use crate::drives::Drive;
 use crate::units::Size;
@@ -68,6 +69,11 @@ impl FromStr for DeviceSpec {
         }
         if let Some(drive) = Drive::parse(text) {
             return drive.map(Self::Drive);
+        }
+        if text.parse::<Address>().is_ok() && !Path::new(text).exists() {
+            return Err(
+                "a PCI address needs its kind, as in nvme:0000:00:10.0 or ahci:0000:00:1f.2/0",
+            );
         }
         // Names under /dev/disk have colons and numbers of their own.
         match text.rsplit_once(':').filter(|_| !Path::new(text).exists()) {

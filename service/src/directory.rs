@@ -59,7 +59,7 @@ impl Directory {
     }
 
     fn no_store(&self) -> anyhow::Error {
-        let remedy = "give --dir, make one with `skink serve` or `skink format`, or, if only its skink.toml is lost, run `skink import`";
+        let remedy = "give another directory (--dir), make one with `skink serve` or `skink format`, or, if only its skink.toml is lost, run `skink import`";
         anyhow::anyhow!("there is no store in {}; {remedy}", self.path.display())
     }
 
@@ -115,7 +115,14 @@ impl Directory {
 
     /// Waits for other commands to finish, but not for an appliance.
     pub fn access_appliance(&self) -> Result<Access> {
-        self.acquire(|client| client.serving().is_some())
+        match self.acquire(Client::is_lasting)? {
+            Access::Theirs(client) if client.serving().is_none() => bail!(
+                "the store in {} is open in process {}; close it there first",
+                self.path.display(),
+                client.process()
+            ),
+            access => Ok(access),
+        }
     }
 
     pub fn lock(&self) -> Result<Lock> {

@@ -5,6 +5,7 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
@@ -23,6 +24,7 @@ use crate::directory::{Directory, Lock};
 use crate::text;
 use crate::units::Size;
 
+const BOUND_HINT: &str = " (if it was bound to VFIO, import it as nvme:… or ahci:…)";
 const WITNESS_FILE: &str = "witness.json";
 
 pub fn witness(directory: &Directory) -> Option<Witness> {
@@ -63,7 +65,8 @@ impl Present {
             };
             absent.push(match error.downcast_ref::<FileError>().map(|error| &error.cause) {
                 Some(Cause::System(cause)) if cause.kind() == ErrorKind::NotFound => {
-                    format!("{spec} is missing")
+                    let hint = if spec.to_string().starts_with("/dev/") { BOUND_HINT } else { "" };
+                    format!("{spec} is missing{hint}")
                 }
                 Some(Cause::System(cause)) if cause.raw_os_error().is_some_and(is_device_fault) => {
                     error.to_string()
@@ -144,6 +147,7 @@ pub struct Inventory {
     config_path: PathBuf,
     store: Arc<Store>,
     volatile: bool,
+    in_program: AtomicBool,
     config: Mutex<Config>,
     witnessed: Mutex<Option<Witness>>,
 }
@@ -165,6 +169,7 @@ pub fn open_store(
         config_path: directory.config_path(),
         store: cores[0].store().clone(),
         volatile: all_volatile(config.devices().iter())?,
+        in_program: false.into(),
         config: Mutex::new(config.clone()),
         witnessed,
     };
@@ -178,6 +183,15 @@ pub fn open_store(
 impl Inventory {
     pub fn directory(&self) -> &Path {
         &self.directory
+    }
+
+    /// Says that a program runs the store in local mode.
+    pub fn set_in_program(&self) {
+        self.in_program.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_in_program(&self) -> bool {
+        self.in_program.load(Ordering::Relaxed)
     }
 
     pub fn is_volatile(&self) -> bool {

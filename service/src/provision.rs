@@ -91,6 +91,11 @@ fn open_or_create(
             created.0.push(path);
             Ok(Arc::new(device))
         }
+        None if !path.exists() && path.starts_with("/dev") => {
+            bail!(
+                "{spec} does not exist; a drive that is bound to VFIO is nvme:ADDRESS or ahci:ADDRESS/PORT"
+            )
+        }
         None if !path.exists() => {
             bail!("{spec} does not exist; to create a file, give its size, as in {spec}:4G")
         }

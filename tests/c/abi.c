@@ -117,6 +117,9 @@ int main(int count, char **arguments) {
     OK(skink_volume_open(store, "v", &v));
     EXPECT(skink_volume_size(v), 64 << 20);
     EXPECT(skink_volume_create(store, "made", 4096, &made), is_local ? 0 : -EINVAL);
+    skink *again;
+    if (is_local)
+        EXPECT(skink_open(arguments[2], NULL, &again), -ENODEV);
     blocks(store, v);
     transactions(store, other, v);
     mistakes(store, v);

@@ -67,6 +67,7 @@ refused 'only root' as_user device bind "$pluggable"
 skink device bind "$pluggable" --user 65534 2>/dev/null
 prlimit --memlock=8388608 --pid $$
 refused 'memlock limit is 8192 KiB; run .sudo prlimit --memlock=unlimited' as_user "${theirs[@]}"
+refused 'memlock limit is' as_user format --link "nvme:$pluggable"
 as_user doctor | grep 'the memlock limit is 8 MiB' >/dev/null
 prlimit --memlock=unlimited --pid $$
 as_user "${theirs[@]}" 2>/dev/null

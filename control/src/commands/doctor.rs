@@ -15,6 +15,8 @@ use crate::output;
 use crate::units::{Cores, Size};
 
 const HUGE_PAGE_BYTES: u64 = 2 << 20;
+/// The queues, and the buffers for taking in a device.
+const LOCKED_BESIDES: u64 = 64 << 20;
 const HUGE_PAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
 
 #[derive(Serialize)]
@@ -131,12 +133,13 @@ fn examine(config: &Config) -> Result<Findings> {
     {
         note(drives.iter().any(|drive| drive.address == slot.address), text);
     }
-    if let Some(limit) = memlock.filter(|&limit| limit < buffers + (64 << 20)) {
-        let (limit, needed, remedy) = (Size(limit), Size(buffers), sysfs::MEMLOCK_REMEDY);
+    if let Some(limit) = memlock.filter(|&limit| limit < buffers + LOCKED_BESIDES) {
+        let (limit, needed, remedy) =
+            (Size(limit), Size(buffers + LOCKED_BESIDES), sysfs::MEMLOCK_REMEDY);
         note(
             !drives.is_empty(),
             format!(
-                "the memlock limit is {limit}, and Skink's own drivers lock over {needed}; run `{remedy}`"
+                "the memlock limit is {limit}, and Skink's own drivers may need {needed}; run `{remedy}`"
             ),
         );
     }

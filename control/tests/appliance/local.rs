@@ -19,6 +19,14 @@ fn a_program_runs_the_store_while_commands_reach_it() {
     assert_eq!(client.read(&volume, 0..9).unwrap(), b"both from");
     assert!(store.create_volume("w", 4096).unwrap_err().to_string().contains("exists"));
 
+    let elsewhere = Site::new();
+    elsewhere.ok("volume create w --size 1M");
+    let appliance = elsewhere.serve("");
+    let stranger = appliance.client();
+    assert_eq!(stranger.write(&volume, 0, b"wrong"), Err(Error::Store(IoError::NoVolume)));
+    assert_eq!(stranger.volume("w").unwrap().id, volume.id);
+    site.fails("serve --listen 127.0.0.1:0", 1, "is open in process");
+
     // The client that is left keeps nothing open.
     store.close().unwrap();
     assert_eq!(site.text("read w --length 19"), "both from a program");

@@ -144,7 +144,7 @@ pub fn ensure_vacant(device: &Arc<dyn Device>) -> Result<(), OpenError> {
     let occupied = |what| Err(OpenError::Occupied { device: device.name().to_owned(), what });
     match read_label(device) {
         Err(OpenError::NotAStore { .. }) => {}
-        Err(error @ OpenError::Device { .. }) => return Err(error),
+        Err(error @ (OpenError::Device { .. } | OpenError::System(_))) => return Err(error),
         _ => return occupied("a Skink store"),
     }
     let member = MemberId::default();

@@ -192,11 +192,13 @@ impl Connection {
             Action::List => {
                 let Command { cdw2, sgl, .. } = self.slots[index].command;
                 let (catalog, bytes) = (&env.shared.namespaces.catalog, sgl.length.get() as usize);
-                self.answer_with(
-                    env,
-                    index,
-                    catalog.listing(VolumeId(cdw2.get()), &self.caller.grant, bytes),
+                let listing = catalog.listing(
+                    env.port.store().id(),
+                    VolumeId(cdw2.get()),
+                    &self.caller.grant,
+                    bytes,
                 );
+                self.answer_with(env, index, listing);
             }
             Action::Call(length) => self.call(env, index, length),
             Action::Flush => self.flush(env, index),

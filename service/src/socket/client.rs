@@ -57,6 +57,11 @@ impl Client {
         self.greeting.serving.as_ref()
     }
 
+    /// Whether the other process keeps the store open for longer than a command.
+    pub fn is_lasting(&self) -> bool {
+        self.greeting.serving.is_some() || self.greeting.program
+    }
+
     pub fn call(&mut self, call: &Call) -> Result<Value> {
         let mut answer = exchange(&mut self.stream, serde_json::to_value(call)?).context(
             "the appliance stopped before it answered, so this may or may not have been done",

@@ -19,6 +19,9 @@ const HELLO: &str = "hello";
 struct Greeting {
     process: u32,
     serving: Option<Serving>,
+    /// Whether it is a program in local mode, which may keep the store for any time.
+    #[serde(default)]
+    program: bool,
 }
 
 /// `None` at the end of the stream.

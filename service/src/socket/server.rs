@@ -119,7 +119,11 @@ fn converse(stream: &UnixStream, service: &Service) -> io::Result<()> {
 
 fn answer(request: Value, service: &Service) -> Result<Value, (i32, String)> {
     if request["method"] == HELLO {
-        return Ok(json!(Greeting { process: std::process::id(), serving: service.serving() }));
+        return Ok(json!(Greeting {
+            process: std::process::id(),
+            serving: service.serving(),
+            program: service.inventory.is_in_program()
+        }));
     }
     let call =
         serde_json::from_value(request).map_err(|error| (INVALID_REQUEST, error.to_string()))?;

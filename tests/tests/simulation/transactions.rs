@@ -135,6 +135,7 @@ impl Transactions {
     ) {
         if self.volumes.is_empty() {
             let listing = machine.handle.store().catalog().listing(
+                machine.handle.store().id(),
                 Default::default(),
                 &Grant::default(),
                 1 << 20,
