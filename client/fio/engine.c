@@ -90,7 +90,7 @@ static int open_volume(struct thread_data *td, struct job *job, struct fio_file 
     return 0;
 }
 
-static int setup(struct thread_data *td) {
+static int open_job(struct thread_data *td) {
     const struct skink_options *chosen = td->eo;
     if (td->io_ops_data)
         return 0;
@@ -138,6 +138,14 @@ static void cleanup(struct thread_data *td) {
     free(job->dir);
     free(job);
     td->io_ops_data = NULL;
+}
+
+/* fio never cleans up after a job that fails here, and its store would stay open. */
+static int setup(struct thread_data *td) {
+    int result = open_job(td);
+    if (result)
+        cleanup(td);
+    return result;
 }
 
 static enum fio_q_status queue(struct thread_data *td, struct io_u *io) {

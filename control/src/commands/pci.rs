@@ -31,6 +31,11 @@ pub fn bind(controllers: &[Address], user: Option<&str>) -> Result<()> {
     drives
         .iter()
         .for_each(|(disk, drive)| output::note(format_args!("/dev/{} is now {drive}", disk.name)));
+    if !drives.is_empty() {
+        output::note(
+            "a store that has them by their old names needs `skink import` before any other command",
+        );
+    }
     Ok(())
 }
 
