@@ -30,7 +30,7 @@ pub struct Volume {
     pub name: String,
     /// Its size in bytes.
     pub size: u64,
-    /// Whether it is a snapshot.
+    /// Whether it is a snapshot or a replica.
     pub read_only: bool,
     store: [u8; 16],
 }
@@ -144,7 +144,7 @@ impl Client {
                 });
                 self.line.calls().store = Some(entry.store);
             }
-            if volumes.len() - before < Op::PART_BYTES / size_of::<Listed>()
+            if volumes.len() - before < Op::LIST_BYTES / size_of::<Listed>()
                 || volumes.len() > 1 << 16
             {
                 return Ok(volumes);
@@ -252,16 +252,25 @@ impl Client {
     pub fn transact<T, E: From<Error>>(
         &self,
         isolation: Isolation,
-        mut work: impl FnMut(&mut Transaction) -> Result<T, E>,
+        work: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.retry(isolation, work, Transaction::commit).map(|(value, _)| value)
+    }
+
+    pub(crate) fn retry<T, R, E: From<Error>>(
+        &self,
+        isolation: Isolation,
+        mut work: impl FnMut(&mut Transaction) -> Result<T, E>,
+        commit: impl Fn(Transaction) -> Result<R, Error>,
+    ) -> Result<(T, R), E> {
         let (mut conflicts, mut aborts) = (0u32, 0);
         loop {
             let mut tx = self.begin(isolation)?;
             let error = match (work(&mut tx), tx.lost.take()) {
                 (_, Some(lost)) => lost,
                 (Err(error), None) => return Err(error),
-                (Ok(value), None) => match tx.commit() {
-                    Ok(_) => return Ok(value),
+                (Ok(value), None) => match commit(tx) {
+                    Ok(receipt) => return Ok((value, receipt)),
                     Err(error) => error,
                 },
             };
@@ -270,7 +279,9 @@ impl Client {
                 return Err(error.into());
             }
             // At random, so that those who have just met do not meet again.
-            std::thread::sleep(Duration::from_micros(fastrand::u64(..10 << conflicts.min(10))));
+            let span = Duration::from_micros(fastrand::u64(..10 << conflicts.min(10)));
+            let rest = self.line.calls().transport.pause(span);
+            std::thread::sleep(rest);
         }
     }
 

@@ -37,6 +37,9 @@ pub enum Error {
     /// A store in this process could not be opened or changed. The text has the remedy.
     #[error("{0}")]
     Setup(String),
+    /// A volume is not a replica of the other, or cannot follow it. The text has the remedy.
+    #[error("{0}")]
+    Unrelated(String),
     /// Any other refusal by the store.
     #[error(transparent)]
     Store(IoError),

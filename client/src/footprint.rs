@@ -15,7 +15,7 @@ type Bytes = RangeSet<u64>;
 /// A read's data, once it has come.
 pub(crate) type Seen = Arc<OnceLock<Vec<u8>>>;
 
-fn widen(bytes: &Range<u64>) -> Range<u64> {
+pub(crate) fn widen(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK_BYTES * BLOCK_BYTES..bytes.end.next_multiple_of(BLOCK_BYTES)
 }
 

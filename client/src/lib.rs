@@ -13,7 +13,7 @@
 //! # Ok::<(), skink_client::Error>(())
 //! ```
 //!
-//! [`Store`] runs the whole store in this process instead.
+//! [`Store`] runs the whole store in this process instead. A [`Session`] trades freshness for speed.
 //!
 //! Calls block. Those named `start_…` do not: they return a [`Pending`], so that one thread can keep
 //! many in flight. `examples/` shows both.
@@ -24,17 +24,24 @@ mod client;
 mod error;
 mod footprint;
 mod pending;
+mod replication;
+mod session;
 mod store;
 mod transaction;
 pub mod transport;
 mod unflushed;
+mod versions;
 
 pub use client::{Client, Outcome, Volume};
 pub use error::Error;
 pub use pending::Pending;
+pub use replication::{Replicator, Sent, Snapshots};
+pub use session::{Consistency, Reader, Session};
 pub use skink_dataplane::{
-    IoError, Isolation, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX, TxHandle, Version, VolumeId,
+    Bounds, IoError, Isolation, Stamp, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX, TxHandle, Version,
+    VolumeId,
 };
 pub use skink_nvmf::host::Options;
 pub use store::{Store, StoreOptions};
 pub use transaction::{Nested, Transaction};
+pub use versions::{Cost, Snapshot, Versioned};

@@ -1,6 +1,7 @@
 //! Calls in flight.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 use skink_dataplane::Op;
@@ -128,6 +129,21 @@ impl<T> Pending<T> {
             State::InFlight(Ticket { line, token }, _) => line.calls().wanted[token].is_some(),
             State::Settled(_) => true,
         }
+    }
+
+    /// Like [`Self::wait`], but gives up soon after `deadline`.
+    pub(crate) fn wait_until(self, deadline: Option<Instant>) -> Result<T, Error> {
+        while let (State::InFlight(ticket, _), Some(deadline)) = (&self.0, deadline)
+            && !self.is_ready()
+        {
+            let mut calls = ticket.line.calls();
+            if calls.transport.now() > deadline {
+                return Err(Error::Connection("the store did not answer in time".to_owned()));
+            }
+            let block = calls.wanted[&ticket.token].is_none();
+            calls.poll(block);
+        }
+        self.wait()
     }
 
     /// Blocks until the answer comes.

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 
 use skink_dataplane::{
-    Begun, Intent, IntentKind, Intents, IoError, Isolation, Op, TX_BLOCKS_MAX, TX_DISCARDS_MAX,
-    TxHandle, Version, VolumeId,
+    Begun, Intent, IntentKind, Intents, IoError, Isolation, Op, Stamp, TX_BLOCKS_MAX,
+    TX_DISCARDS_MAX, TxHandle, Version, VolumeId,
 };
 
 use crate::client::{Client, Volume, read_all, transfer};
@@ -43,7 +43,7 @@ impl Transaction {
     }
 
     pub(crate) fn resume(client: Client, handle: TxHandle, intents: &[u8]) -> Result<Self, Error> {
-        let Intents { isolation, version, list, mut data } = Intents::decode(intents)?;
+        let Intents { isolation, version, list, mut data, .. } = Intents::decode(intents)?;
         let mut tx = Self::new(client, Begun { handle, version }, isolation);
         for Intent { kind, volume, bytes } in list {
             tx.volumes.entry(volume).or_default().import(kind, bytes, &mut data);
@@ -165,11 +165,13 @@ impl Transaction {
         work(&mut nested).inspect(|_| nested.commit())
     }
 
-    /// The intents that `list` gives for each volume.
+    /// The intents that `list` gives for each volume, whether they write, and whether they write the
+    /// volume of `stamp`.
     fn encode(
         &self,
         list: impl Fn(&Footprint, &mut Vec<u8>) -> Vec<(IntentKind, Range<u64>)>,
-    ) -> (Vec<u8>, bool) {
+        stamp: Option<(VolumeId, Stamp)>,
+    ) -> (Vec<u8>, bool, bool) {
         let (mut all, mut data) = (Vec::new(), Vec::new());
         for (&volume, footprint) in &self.volumes {
             all.extend(list(footprint, &mut data).into_iter().map(|(kind, bytes)| Intent {
@@ -178,13 +180,18 @@ impl Transaction {
                 bytes,
             }));
         }
-        let writes =
-            all.iter().any(|it| matches!(it.kind, IntentKind::Write | IntentKind::Discard));
-        (
-            Intents { isolation: self.isolation, version: self.version(), list: all, data: &data }
-                .encode(),
-            writes,
-        )
+        let mut writes =
+            all.iter().filter(|it| matches!(it.kind, IntentKind::Write | IntentKind::Discard));
+        let any = writes.clone().next().is_some();
+        let stamp = stamp.filter(|&(volume, _)| writes.any(|it| it.volume == volume));
+        let intents = Intents {
+            isolation: self.isolation,
+            version: self.version(),
+            list: all,
+            stamp,
+            data: &data,
+        };
+        (intents.encode(), any, stamp.is_some())
     }
 
     /// Makes its writes durable, in one round trip, unless it has lost a conflict. One that wrote
@@ -195,12 +202,34 @@ impl Transaction {
     }
 
     /// Starts to commit.
-    pub fn start_commit(mut self) -> Pending<Option<Version>> {
+    pub fn start_commit(self) -> Pending<Option<Version>> {
+        self.send(None, |receipt, _| Some(Version(receipt)))
+    }
+
+    /// Commits as this version of `volume`, which must be above its latest, or with `None` as its next.
+    /// Returns that version, unless it wrote nothing there or its first answer was lost.
+    pub fn commit_as(
+        self,
+        volume: &Volume,
+        version: Option<Stamp>,
+    ) -> Result<Option<Stamp>, Error> {
+        if version == Some(Stamp(0)) {
+            return Err(IoError::Superseded.into());
+        }
+        let stamp = (self.client.id_of(volume), version.unwrap_or_default());
+        self.send(Some(stamp), |receipt, stamped| stamped.then_some(Stamp(receipt))).wait()
+    }
+
+    fn send<T: 'static>(
+        mut self,
+        stamp: Option<(VolumeId, Stamp)>,
+        parse: fn(u64, bool) -> Option<T>,
+    ) -> Pending<Option<T>> {
         if self.doomed {
             return Pending::settled(Err(Error::Doomed));
         }
-        let (intents, writes) =
-            self.encode(|footprint, data| footprint.compile(self.isolation, data));
+        let (intents, writes, stamped) =
+            self.encode(|footprint, data| footprint.compile(self.isolation, data), stamp);
         let (handle, line) = (self.handle(), self.client.line.clone());
         self.open = false;
         if !writes {
@@ -210,8 +239,9 @@ impl Transaction {
         self.client.line.start(Op::Commit { handle, intents }, move |answer| match answer {
             Ok(answer) => Ok(answer
                 .first_chunk()
-                .map(|it| Version(u64::from_le_bytes(*it)))
-                .filter(|it| it.0 > 0)),
+                .map(|it| u64::from_le_bytes(*it))
+                .filter(|&it| it > 0)
+                .and_then(|it| parse(it, stamped))),
             Err(
                 Error::Connection(_) | Error::Store(IoError::OutcomeUnknown | IoError::Stopped),
             ) => Err(Error::InDoubt(handle)),
@@ -234,7 +264,7 @@ impl Transaction {
         }
         self.client.run(Op::Release {
             handle: self.handle(),
-            intents: self.encode(Footprint::export).0,
+            intents: self.encode(Footprint::export, None).0,
         })?;
         self.open = false;
         Ok(self.handle())

@@ -25,7 +25,9 @@ pub(crate) struct Unflushed {
 impl Unflushed {
     pub fn submitted(&mut self, token: u64, op: &Op) {
         match op {
-            Op::Write { .. } | Op::Discard { .. } => drop(self.calls.insert(token, Call::Write)),
+            Op::Write { .. } | Op::Discard { .. } | Op::Fill { .. } => {
+                _ = self.calls.insert(token, Call::Write);
+            }
             Op::Flush => drop(self.calls.insert(token, Call::Flush(self.writes))),
             _ => {}
         }

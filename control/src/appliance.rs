@@ -94,6 +94,15 @@ impl Appliance {
         })
     }
 
+    pub fn client(&self) -> Result<skink_client::Client> {
+        Ok(match self {
+            Self::Local(service) => skink_client::Client::local(service.handle.clone()),
+            Self::Running(socket) => {
+                skink_client::Client::over(OverSocket::new(socket.try_clone()?))
+            }
+        })
+    }
+
     pub fn volume(&mut self, name: &VolumeName) -> Result<VolumeInfo> {
         let found = self
             .call::<Vec<VolumeInfo>>(Call::Volumes)?
@@ -124,13 +133,9 @@ pub fn with_client(
         ))?);
     }
     let gone = "a transaction needs a running appliance, and ends with it; start `skink serve`";
-    Appliance::with(directory, |appliance| match appliance {
-        Appliance::Local(service) if !lasting => {
-            work(&skink_client::Client::local(service.handle.clone()))
-        }
-        Appliance::Running(socket) if !lasting || socket.is_lasting() => {
-            work(&skink_client::Client::over(OverSocket::new(socket.try_clone()?)))
-        }
+    Appliance::with(directory, |appliance| match &*appliance {
+        Appliance::Running(socket) if socket.is_lasting() => work(&appliance.client()?),
+        _ if !lasting => work(&appliance.client()?),
         _ => anyhow::bail!(gone),
     })
 }

@@ -59,6 +59,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Tx(command) => commands::tx::run(&directory, command),
         Command::Read(args) => commands::data::read(&directory, args),
         Command::Write(args) => commands::data::write(&directory, args),
+        Command::Replicate(args) => commands::replicate::run(&directory, &args),
         Command::Status(listing) => commands::status::run(&directory, listing),
         Command::Check(args) => commands::check::run(&directory, args),
         Command::Scrub(listing) => commands::check::scrub(&directory, listing),

@@ -79,6 +79,8 @@ struct Drive {
     member: MemberId,
     queue: Box<dyn Queue>,
     in_flight: usize,
+    /// Of those, the ones that are not reads.
+    writes: u64,
     /// Where its latest transfer ended.
     head: DeviceBlock,
     /// It has left the store, and goes when its transfers have finished.
@@ -139,7 +141,7 @@ impl Chain {
 
     fn attach(&mut self, member: MemberId, queue: Box<dyn Queue>) -> usize {
         let head = DeviceBlock(0);
-        self.drives.insert(Drive { member, queue, in_flight: 0, head, retired: false })
+        self.drives.insert(Drive { member, queue, in_flight: 0, writes: 0, head, retired: false })
     }
 
     fn drive_of(&self, member: MemberId) -> Option<usize> {
@@ -231,6 +233,7 @@ impl Chain {
     fn start(&mut self, drive: usize, io: Io) {
         let drive = &mut self.drives[drive];
         drive.in_flight += 1;
+        drive.writes += u64::from(io.operation != Operation::Read);
         drive.head = DeviceBlock(io.block.0 + io.pages.len() as u64);
         drive.queue.submit(io);
     }
@@ -341,6 +344,7 @@ impl Chain {
     #[inline]
     fn finish(&mut self, drive: usize, io: Io) -> Option<Done> {
         let key = (io.tag >> COLUMN_BITS) as usize;
+        self.drives[drive].writes -= u64::from(io.operation != Operation::Read);
         if let Err(errno) = io.result {
             let failure =
                 Failure { member: self.drives[drive].member, operation: io.operation, errno };
@@ -386,6 +390,11 @@ impl Chain {
                 self.drives.remove(at);
             }
         }
+    }
+
+    /// The writes and flushes in flight to a device.
+    pub fn writes(&self, member: MemberId) -> u64 {
+        self.drive_of(member).map_or(0, |drive| self.drives[drive].writes)
     }
 
     /// Whether something is in flight that would wake nobody when it finished.

@@ -34,6 +34,11 @@ impl Context {
         &self.members.geometry
     }
 
+    /// Milliseconds since 1970.
+    pub fn time(&self) -> u64 {
+        (self.store.settings.opened_at + self.now.since(Tick::ZERO)).as_millis() as u64
+    }
+
     pub fn reshape(&mut self, members: Arc<Members>, queues: Queues) {
         self.chain.reshape(&members, queues);
         self.members = members;

@@ -40,8 +40,8 @@ pub enum IoError {
     /// The store was closed.
     #[error("the store has stopped")]
     Stopped,
-    /// The volume is a snapshot.
-    #[error("a snapshot cannot be written; clone it")]
+    /// The volume is a snapshot or a replica.
+    #[error("a snapshot or a replica cannot be written; clone the one, or promote the other")]
     WriteProtected,
     /// Another commit has changed what the transaction read or wrote.
     #[error("the transaction lost a conflict, and wrote nothing; run it again")]
@@ -80,6 +80,26 @@ pub enum IoError {
     /// A transaction's intents do not follow the protocol.
     #[error("the transaction's intents are malformed")]
     Malformed,
+    /// The volume does not keep that version.
+    #[error(
+        "that version is gone; see `skink volume versions`, and keep more with `skink volume set --keep-versions`"
+    )]
+    Gone,
+    /// The volume has not got as far as that version, or is a replica that is still being filled.
+    #[error(
+        "the volume has not reached that version; see `skink volume versions`, or `skink status` for a replica"
+    )]
+    NotYet,
+    /// A write's version is not above the volume's latest.
+    #[error(
+        "a write's version must be above the volume's latest, and below 2^63; see `skink volume versions`"
+    )]
+    Superseded,
+    /// The volume is not the replica that the sender takes it for.
+    #[error(
+        "the volume there is not the replica that was expected: it was promoted, replaced or filled by another sender"
+    )]
+    Diverged,
 }
 
 /// Why a store could not be made or opened.

@@ -41,11 +41,15 @@ impl<T> Reply<T> {
 
 fn check_range(op: &Op) -> Result<(), IoError> {
     let (bytes, most) = match op {
-        Op::Read { bytes, .. } | Op::Keep { bytes, .. } => {
+        Op::Read { bytes, .. } | Op::Keep { bytes, .. } | Op::ReadCheapest { bytes, .. } => {
             (bytes.clone(), TRANSFER_BYTES_MAX as u64)
         }
         Op::Write { offset, data, .. } => {
             (*offset..offset.saturating_add(data.len() as u64), TRANSFER_BYTES_MAX as u64)
+        }
+        Op::Fill { bytes, data, .. } if data.is_empty() => (bytes.clone(), u64::MAX),
+        Op::Fill { bytes, data, .. } => {
+            (bytes.start..bytes.start.saturating_add(data.len() as u64), TRANSFER_BYTES_MAX as u64)
         }
         Op::Discard { bytes, .. } => (bytes.clone(), u64::MAX),
         _ => return Ok(()),

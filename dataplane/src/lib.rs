@@ -33,16 +33,17 @@ mod store;
 mod throttle;
 mod topology;
 mod tx;
+mod versions;
 
 pub use catalog::{
-    BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Origin, Share, SnapshotName, Tuning,
-    Volume, VolumeName,
+    BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Origin, Replica, Retention, Round, Share,
+    SnapshotName, Step, Tuning, Volume, VolumeName,
 };
 pub use counters::Lifetime;
 pub use error::{IoError, OpenError, TaskError};
 pub use format::label::FORMAT_VERSION;
 pub use handle::{Handle, Pending};
-pub use numbers::{BLOCK_BYTES, CoreId, MemberId, NamespaceId, Tick, Version, VolumeId};
+pub use numbers::{BLOCK_BYTES, CoreId, MemberId, NamespaceId, Stamp, Tick, Version, VolumeId};
 pub use offline::check::{BadRange, CheckReport, ScrubReport, check};
 pub use offline::create::{DEVICE_BYTES_MIN, FormatOptions, ensure_vacant, format};
 pub use offline::open::open;
@@ -52,7 +53,7 @@ pub use op::{Listed, Op};
 pub use port::Port;
 pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
 pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};
-pub use settings::{Cleaning, Safeguard, Settings, Witness};
+pub use settings::{Cleaning, Placement, Safeguard, Settings, Witness};
 pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
 pub use store::Store;
 pub use topology::{Array, Topology};
@@ -61,5 +62,6 @@ pub use tx::{
     Begun, Caller, Ending, FRAGMENT_BYTES, Isolation, TX_BLOCKS_MAX, TX_DISCARDS_MAX, TxCall,
     TxHandle, TxStatus,
 };
+pub use versions::{Bounds, Changed, Description, Query, Span};
 
 pub use crate::core::Core;

@@ -20,11 +20,14 @@ use crate::chain::Queues;
 use crate::error::IoError;
 use crate::members::Members;
 use crate::numbers::{
-    CoreId, Extent, Held, Key, Lba, Place, Sequence, Serial, Slot, Version, VolumeId,
+    CoreId, Extent, Held, Key, Lba, Place, Sequence, Serial, Slot, Stamp, Version, VolumeId,
 };
 use crate::request::Request;
 use crate::shard::history::Pins;
 use crate::shard::map::Report;
+use crate::shard::survey::Survey;
+use crate::versions::Bounds;
+use crate::versions::timelines::Horizons;
 
 /// The core that appends to the log.
 pub(crate) const LOG_CORE: CoreId = CoreId(0);
@@ -73,6 +76,8 @@ pub(crate) enum Order {
         key: Key,
         from: Place,
         to: Place,
+        /// The commit that wrote it.
+        version: Version,
         /// The checksum of the copy, unless it is known to be rotten.
         crc: Option<Crc>,
     },
@@ -90,6 +95,10 @@ pub(crate) enum Order {
     Pins(Option<Pins>),
     /// Answered by `Expired` when the versions that only ended transactions saw are gone.
     Expire,
+    /// What volumes keep, from the next commit on.
+    Retain(Arc<Horizons>),
+    /// Answered by `Surveyed`.
+    Survey(Box<Survey>),
     /// Answered by `Appraised`.
     Appraise,
     /// Snapshots that are being taken: keep what they see, from the next commit on.
@@ -135,6 +144,10 @@ pub(crate) enum ToLog {
     Call(Box<Request>),
     /// A read within one.
     ReadWithin(Serial, Extent, Reader),
+    /// A read of the cheapest version within bounds. Its port gets a `Range` too.
+    ReadCheapest(Box<(Read, Bounds)>),
+    Query(Box<Request>),
+    Surveyed(Box<Survey>),
     Report(Report),
     /// The transactions that read at this version make a shard keep too much.
     Crowded(Version),
@@ -157,6 +170,11 @@ pub(crate) enum ToPort {
         slot: u32,
         lba: Lba,
         page: Result<Page, IoError>,
+    },
+    /// The versions that have what a read within bounds returns.
+    Range {
+        slot: u32,
+        stamps: [Stamp; 2],
     },
     Done(Box<Request>),
     /// A transaction's commit, to hold to its volume's limits and send back.

@@ -45,6 +45,10 @@ number! {
     pub Version(u64)
 }
 number! {
+    /// The number of one version of a volume. Each commit to the volume has a higher one, but not by 1.
+    pub Stamp(u64)
+}
+number! {
     /// A reactor's position in the list of cores. Nothing on disk depends on it.
     pub CoreId(usize)
 }
@@ -97,7 +101,16 @@ impl Version {
     pub(crate) const NEWEST: Self = Self(u64::MAX);
 }
 
+impl Stamp {
+    /// The highest that a caller may choose.
+    pub const CHOSEN_MAX: Self = Self((1 << 63) - 1);
+    /// As an upper bound, none.
+    pub const ANY: Self = Self(u64::MAX);
+}
+
 impl VolumeId {
+    /// No volume: under it the caches keep older versions, by their places.
+    pub(crate) const PLACES: Self = Self(u32::MAX);
     /// No user's volume: its blocks hold the log's copy of the catalog.
     pub(crate) const CATALOG: Self = Self(0);
 }

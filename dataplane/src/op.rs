@@ -10,6 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use crate::catalog::{Catalog, Grant};
 use crate::numbers::VolumeId;
 use crate::tx::{Isolation, TxHandle};
+use crate::versions::{Bounds, Query};
 
 /// One call. Its answer is bytes: none, unless said here. More kinds may come.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,7 +18,7 @@ use crate::tx::{Isolation, TxHandle};
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the variants document the fields")]
 pub enum Op {
-    /// The volumes and snapshots with higher identities, as [`Listed`] entries in rising order.
+    /// The next volumes and snapshots with higher identities, as [`Listed`] entries in rising order.
     List { after: VolumeId },
     /// Up to 1 MiB at any alignment: the newest, or as a transaction sees it less its own writes.
     Read { volume: VolumeId, bytes: Range<u64>, within: Option<TxHandle> },
@@ -52,9 +53,29 @@ pub enum Op {
     Take { handle: TxHandle, offset: u32 },
     /// See [`TxCall::Abort`](crate::TxCall::Abort).
     Abort { handle: TxHandle },
+    /// Up to 128 KiB of the cheapest version within the bounds. Before the data come the first and the
+    /// last version that have it, in 8 bytes each.
+    ReadCheapest { volume: VolumeId, bytes: Range<u64>, bounds: Bounds },
+    /// See [`Query`]. Only a step with a replica has a payload.
+    Ask {
+        query: Query,
+        #[serde(with = "crate::bytes")]
+        payload: Vec<u8>,
+    },
+    /// Writes `bytes` of a replica as part of a round, or with no data discards them.
+    Fill {
+        volume: VolumeId,
+        round: u32,
+        bytes: Range<u64>,
+        #[serde(with = "crate::bytes")]
+        data: Vec<u8>,
+    },
 }
 
 impl Op {
+    /// The room that the answer to a `List` has.
+    pub const LIST_BYTES: usize = 16 << 10;
+
     /// The most that a listing, or a part of a transaction's intents, carries.
     pub const PART_BYTES: usize = 128 << 10;
 }
@@ -71,7 +92,7 @@ pub struct Listed {
     pub size: U64,
     /// The unit in which hosts address it.
     pub block_size: U32,
-    /// 1 for a snapshot.
+    /// 1 for a snapshot or a replica.
     pub read_only: U32,
     /// `VOLUME` or `VOLUME@NAME`, and zeros.
     pub name: [u8; 136],
@@ -93,7 +114,7 @@ impl Catalog {
             nsid: volume.nsid.0.into(),
             size: volume.size.into(),
             block_size: u32::from(volume.block_size).into(),
-            read_only: u32::from(volume.origin.is_some()).into(),
+            read_only: u32::from(volume.is_read_only()).into(),
             name: skink_drivers::nvme::padded(&volume.full_name(), 0),
             store: store.into_bytes(),
         };

@@ -89,11 +89,15 @@ impl Outside {
                     port.store().id(),
                     *after,
                     &Grant::default(),
-                    Op::PART_BYTES,
+                    Op::LIST_BYTES,
                 )));
             }
-            Op::Read { bytes, .. } | Op::Keep { bytes, .. } => pages_for(bytes),
-            Op::Write { data, .. } => data.len() / BLOCK_BYTES as usize + 3,
+            Op::Read { bytes, .. } | Op::Keep { bytes, .. } | Op::ReadCheapest { bytes, .. } => {
+                pages_for(bytes)
+            }
+            Op::Write { data, .. } | Op::Fill { data, .. } => {
+                (data.len() / BLOCK_BYTES as usize + 3).max(4)
+            }
             Op::Discard { .. } => 4,
             _ => 0,
         };
@@ -121,6 +125,21 @@ impl Outside {
             Op::Discard { volume, bytes } => {
                 port.zero(&mut request, volume, bytes);
                 return port.commit(request);
+            }
+            Op::Fill { volume, round, bytes, data } => {
+                request.round = round;
+                match data.len() {
+                    0 => port.zero(&mut request, volume, bytes),
+                    _ => port.copy_in(&mut request, volume, bytes.start, &data),
+                }
+                return port.commit(request);
+            }
+            Op::ReadCheapest { volume, bytes, bounds } => {
+                return port.read_cheapest(request, volume, bytes, bounds);
+            }
+            Op::Ask { query, payload } => {
+                request.payload = payload;
+                return port.ask(request, query);
             }
             Op::Flush | Op::List { .. } => {
                 request.durable = true;
@@ -156,9 +175,11 @@ impl Outside {
 fn answer_of(request: &mut Request) -> Vec<u8> {
     match request.call {
         Some(TxCall::Send { ending: Ending::Commit, .. }) => {
-            request.version.unwrap_or_default().0.to_le_bytes().to_vec()
+            request.receipt().to_le_bytes().to_vec()
         }
         Some(TxCall::Begin(_) | TxCall::Take { .. }) => std::mem::take(&mut request.payload),
+        _ if request.query.is_some() => std::mem::take(&mut request.payload),
+        _ if request.bounds.is_some() => request.with_range(),
         _ if request.keep => Vec::new(),
         _ => {
             let mut data = Vec::with_capacity((request.read.end - request.read.start) as usize);

@@ -16,6 +16,7 @@ use crate::request::{Edit, Request, TRANSFER_BYTES_MAX, pages_for, parts};
 use crate::store::Store;
 use crate::throttle::Throttle;
 use crate::tx::{TxCall, TxHandle};
+use crate::versions::{Bounds, Query};
 
 #[derive(Default)]
 #[allow(clippy::vec_box, reason = "requests travel between cores in their boxes")]
@@ -33,18 +34,23 @@ fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Re
     let Some(volume) = request.read_from else {
         return cx.mail.tell_log(if request.call.is_some() {
             ToLog::Call(request)
+        } else if request.query.is_some() {
+            ToLog::Query(request)
         } else {
             ToLog::Commit(request)
         });
     };
     let (start, blocks) = (Lba(request.read.start / BLOCK_BYTES), pages_for(&request.read));
     request.blocks.resize_with(blocks, || None);
-    request.missing = blocks;
-    let (within, keep) = (request.within, request.keep);
+    request.missing = blocks + usize::from(request.bounds.is_some());
+    let (within, keep, bounds) = (request.within, request.keep, request.bounds);
     let reader =
         Reader::Port { core: cx.core.0 as u16, slot: reading.insert(request) as u32, keep };
     let extent = Extent { volume, start, end: start + blocks as u64 };
     let read = Read { extent, reader, at: Version::NEWEST };
+    if let Some(bounds) = bounds {
+        return cx.mail.tell_log(ToLog::ReadCheapest(Box::new((read, bounds))));
+    }
     match within {
         Some(serial) => cx.mail.tell_log(ToLog::ReadWithin(serial, extent, reader)),
         None if blocks == 1 => cx.mail.send(cx.store.stripes().owner(start), Message::Read(read)),
@@ -82,12 +88,22 @@ impl Requests {
                     }
                     Err(error) => request.result = request.result.and(Err(error)),
                 }
-                request.missing -= 1;
-                if request.missing == 0 {
-                    let request = self.reading.remove(slot as usize);
-                    self.complete(cx, request);
-                }
+                self.arrived(cx, slot);
             }
+            ToPort::Range { slot, stamps: [low, high] } => {
+                self.reading[slot as usize].bounds = Some(Bounds { low, high });
+                self.arrived(cx, slot);
+            }
+        }
+    }
+
+    #[inline]
+    fn arrived(&mut self, cx: &Context, slot: u32) {
+        let request = &mut self.reading[slot as usize];
+        request.missing -= 1;
+        if request.missing == 0 {
+            let request = self.reading.remove(slot as usize);
+            self.complete(cx, request);
         }
     }
 
@@ -225,6 +241,28 @@ impl Port<'_> {
             Err(error) => request.result = Err(error),
         }
         self.read(request, volume, bytes);
+    }
+
+    /// Like [`Self::read`], of the cheapest version within `bounds`, which it leaves in the RAM cache.
+    /// [`Request::with_range`] has the answer.
+    pub fn read_cheapest(
+        &mut self,
+        mut request: Box<Request>,
+        volume: VolumeId,
+        bytes: Range<u64>,
+        bounds: Bounds,
+    ) {
+        (request.bounds, request.keep) = (Some(bounds), true);
+        if !(1..=Query::READ_BYTES_MAX as u64).contains(&(bytes.end - bytes.start)) {
+            request.result = Err(IoError::TooLarge);
+        }
+        self.read(request, volume, bytes);
+    }
+
+    /// Starts a query. It takes nothing of the port's budget.
+    pub fn ask(&mut self, mut request: Box<Request>, query: Query) {
+        request.query = Some(query);
+        self.requests.submit(self.cx, request);
     }
 
     /// Starts a call on a transaction. It takes nothing of the port's budget.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use skink_drivers::{Crc, PAGE_BYTES, Page};
 
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Serial, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Serial, Stamp, Version, VolumeId};
 use crate::tx::plan::Plan;
 use crate::tx::{Caller, TxCall};
+use crate::versions::{Bounds, Query};
 
 /// The most that one read or write may carry. Writes are atomic up to this size.
 pub const TRANSFER_BYTES_MAX: usize = 1 << 20;
@@ -106,7 +107,14 @@ pub struct Request {
     pub caller: Option<Arc<Caller>>,
     /// For a read: keep its blocks in the RAM cache.
     pub keep: bool,
+    /// For a commit to a replica, the round that it is part of.
+    pub round: u32,
     pub(crate) call: Option<TxCall>,
+    pub(crate) query: Option<Query>,
+    /// For a read of any version within these; then those that have what it has read.
+    pub(crate) bounds: Option<Bounds>,
+    /// The number that a commit was asked for among a volume's versions.
+    pub(crate) stamp: Option<Stamp>,
     pub(crate) plan: Option<Box<Plan>>,
     /// The transaction that a read belongs to.
     pub(crate) within: Option<Serial>,
@@ -136,7 +144,11 @@ impl Request {
             payload: Vec::new(),
             caller: None,
             keep: false,
+            round: 0,
             call: None,
+            query: None,
+            bounds: None,
+            stamp: None,
             plan: None,
             within: None,
             origin,
@@ -152,6 +164,23 @@ impl Request {
             result: Ok(()),
             version: None,
         }
+    }
+
+    /// What a transaction's commit answers with: its number in the volume that it named, or else its
+    /// version. It is 0 if nothing went to the log.
+    pub fn receipt(&self) -> u64 {
+        self.stamp.map(|stamp| stamp.0).or(self.version.map(|version| version.0)).unwrap_or(0)
+    }
+
+    /// The answer to a read within bounds: the first and the last version that have its data, and that.
+    pub fn with_range(&self) -> Vec<u8> {
+        let mut answer =
+            Vec::with_capacity(Bounds::BYTES + (self.read.end - self.read.start) as usize);
+        answer.extend(
+            self.bounds.iter().flat_map(|it| [it.low, it.high]).flat_map(|it| it.0.to_le_bytes()),
+        );
+        self.data().for_each(|(page, part)| answer.extend_from_slice(&page[part]));
+        answer
     }
 
     pub(crate) fn reset(&mut self) {

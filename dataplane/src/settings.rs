@@ -18,6 +18,18 @@ pub enum Cleaning {
     CompactInBody,
 }
 
+/// Which link the log goes on to when it has filled a segment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Placement {
+    /// The same, until it is full.
+    #[default]
+    Chain,
+    /// The next, so that the versions of a block lie on different drives.
+    Rotate,
+}
+
 /// How far a store had got, kept apart from its devices. One side of a mirror cannot tell by itself
 /// that the other went on without it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +60,10 @@ pub struct Settings {
     pub ring_messages: usize,
     /// Where the cleaner puts what it copies.
     pub cleaner: Cleaning,
+    /// Which link takes the next segment.
+    pub placement: Placement,
+    /// The time since 1970 at which it is opened. The ages of versions and replicas count from it.
+    pub opened_at: Duration,
     /// Empty the next link before the tail gets there, which spares the tail drive and costs more
     /// copying. If `None`, only when a link has to seek or the cleaner compacts in the body.
     pub clean_ahead: Option<bool>,
@@ -80,6 +96,8 @@ impl Default for Settings {
             slice_entries: 1024,
             ring_messages: 1024,
             cleaner: Cleaning::default(),
+            placement: Placement::default(),
+            opened_at: std::time::UNIX_EPOCH.elapsed().unwrap_or_default(),
             clean_ahead: None,
             power_saving: false,
             tail_affine: true,
@@ -107,6 +125,7 @@ pub enum Safeguard {
     MendAfterCrash,
     ValidateBeforeCommit,
     PinForTransactions,
+    CheckpointBeforeExpiry,
 }
 
 impl Settings {

@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 
-use skink_dataplane::{Begun, Ending, IoError, Isolation, Op, TxCall, TxHandle, VolumeId};
+use skink_dataplane::{
+    Begun, Bounds, Ending, IoError, Isolation, Op, Query, Stamp, TxCall, TxHandle, VolumeId,
+};
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status};
 
 /// The opcodes. Their two low bits say which way the data goes.
-#[allow(missing_docs, reason = "each is the `Op` of that name")]
+#[allow(missing_docs, reason = "each is the `Op` or the `Query` of that name")]
 pub mod opcode {
     pub const DISCARD: u8 = 0x80;
     pub const WRITE: u8 = 0x81;
@@ -19,9 +21,38 @@ pub mod opcode {
     pub const BEGIN: u8 = 0x8a;
     pub const FLUSH: u8 = 0x8c;
     pub const TAKE: u8 = 0x8e;
+    pub const PIN: u8 = 0x90;
+    pub const STEER: u8 = 0x91;
+    pub const READ_CHEAPEST: u8 = 0x92;
+    pub const VERSIONS: u8 = 0x96;
+    pub const COSTS: u8 = 0x9a;
+    pub const CHANGES: u8 = 0x9e;
+    pub const DESCRIBE: u8 = 0xa2;
+
+    pub(crate) const CHANGING: [u8; 4] = [DISCARD, WRITE, COMMIT, STEER];
+    pub(crate) const OTHERS: [u8; 14] = [
+        LIST,
+        KEEP,
+        READ,
+        ABORT,
+        RELEASE,
+        BEGIN,
+        FLUSH,
+        TAKE,
+        PIN,
+        READ_CHEAPEST,
+        VERSIONS,
+        COSTS,
+        CHANGES,
+        DESCRIBE,
+    ];
 }
 
-const STATUSES: [(IoError, Status); 16] = [
+/// An opcode that no target takes.
+const UNKNOWN: u8 = 0xfc;
+const STEP_BYTES_MAX: usize = 4096;
+
+const STATUSES: [(IoError, Status); 20] = [
     (IoError::NoVolume, Status::INVALID_NAMESPACE),
     (IoError::OutOfRange, Status::LBA_OUT_OF_RANGE),
     (IoError::Full, Status::CAPACITY_EXCEEDED),
@@ -38,6 +69,10 @@ const STATUSES: [(IoError, Status); 16] = [
     (IoError::TooMany, Status::TX_TOO_MANY),
     (IoError::TooLarge, Status::TX_TOO_LARGE),
     (IoError::Malformed, Status::TX_MALFORMED),
+    (IoError::Gone, Status::VERSION_GONE),
+    (IoError::NotYet, Status::VERSION_NOT_YET),
+    (IoError::Superseded, Status::VERSION_SUPERSEDED),
+    (IoError::Diverged, Status::REPLICA_DIVERGED),
 ];
 
 /// The status of a command that failed so, and the result that goes with it.
@@ -68,6 +103,25 @@ pub(crate) fn handle(command: &Command) -> TxHandle {
 /// The length of a Discard or a Keep.
 pub(crate) fn length(command: &Command) -> u64 {
     (handle(command).0 >> 64) as u64
+}
+
+pub(crate) fn bounds(command: &Command) -> Bounds {
+    Bounds { low: Stamp(handle(command).0 as u64), high: Stamp(length(command)) }
+}
+
+/// The query that a command with `length` bytes of data makes; `None` if it is none, or malformed.
+pub(crate) fn query(command: &Command, length: usize) -> Option<Query> {
+    let (volume, offset) = (VolumeId(command.cdw2.get()), command.first_block());
+    let query = match command.opcode {
+        opcode::STEER => return (1..=STEP_BYTES_MAX).contains(&length).then_some(Query::Steer),
+        opcode::PIN => Query::Pin { volume, handle: handle(command), stamp: Stamp(offset) },
+        opcode::VERSIONS => Query::Versions { volume, behind: offset },
+        opcode::COSTS => Query::Costs { volume, offset, bounds: bounds(command) },
+        opcode::CHANGES => Query::Changes { volume, since: VolumeId(command.cdw3.get()), offset },
+        opcode::DESCRIBE => Query::Describe { volume },
+        _ => return None,
+    };
+    (length == query.answer_bytes()).then_some(query)
 }
 
 /// The call that a command with `length` bytes of data makes; `None` if it is malformed.
@@ -115,6 +169,36 @@ fn part(
     }
 }
 
+impl Part<'_> {
+    fn with_cdw3(mut self, dword: u32) -> Self {
+        self.command.cdw3 = dword.into();
+        self
+    }
+}
+
+fn packed(Bounds { low, high }: Bounds) -> u128 {
+    u128::from(high.0) << 64 | u128::from(low.0)
+}
+
+fn ask(query: Query, payload: &[u8]) -> Part<'_> {
+    let part = |opcode, volume, offset, handle| {
+        part(opcode, volume, offset, handle, payload, query.answer_bytes())
+    };
+    match query {
+        Query::Pin { volume, handle, stamp } => part(opcode::PIN, volume, stamp.0, handle.0),
+        Query::Steer => part(opcode::STEER, VolumeId(0), 0, 0),
+        Query::Versions { volume, behind } => part(opcode::VERSIONS, volume, behind, 0),
+        Query::Costs { volume, offset, bounds } => {
+            part(opcode::COSTS, volume, offset, packed(bounds))
+        }
+        Query::Changes { volume, since, offset } => {
+            part(opcode::CHANGES, volume, offset, 0).with_cdw3(since.0)
+        }
+        Query::Describe { volume } => part(opcode::DESCRIBE, volume, 0, 0),
+        _ => part(UNKNOWN, VolumeId(0), 0, 0),
+    }
+}
+
 /// The commands that carry `op`, to be sent in order on one queue. The last one's answer is the
 /// op's: its data, or for a commit its result.
 pub fn parts(op: &Op) -> Vec<Part<'_>> {
@@ -132,7 +216,7 @@ pub fn parts(op: &Op) -> Vec<Part<'_>> {
                 .map(|(data, offset)| part(opcode, none, total | offset, handle.0, data, 0))
                 .collect();
         }
-        Op::List { after } => part(opcode::LIST, after, 0, 0, &[], Op::PART_BYTES),
+        Op::List { after } => part(opcode::LIST, after, 0, 0, &[], Op::LIST_BYTES),
         Op::Read { volume, ref bytes, within } => part(
             opcode::READ,
             volume,
@@ -152,7 +236,15 @@ pub fn parts(op: &Op) -> Vec<Part<'_>> {
         }
         Op::Abort { handle } => part(opcode::ABORT, none, 0, handle.0, &[], 0),
         Op::Flush => part(opcode::FLUSH, none, 0, 0, &[], 0),
-        // No target takes this.
-        _ => part(0xfc, none, 0, 0, &[], 0),
+        Op::ReadCheapest { volume, ref bytes, bounds } => {
+            let read_bytes = Bounds::BYTES + length(bytes) as usize;
+            part(opcode::READ_CHEAPEST, volume, bytes.start, packed(bounds), &[], read_bytes)
+        }
+        Op::Ask { query, ref payload } => ask(query, payload),
+        Op::Fill { volume, round, ref bytes, ref data } => match data.len() {
+            0 => ranged(opcode::DISCARD, volume, bytes).with_cdw3(round),
+            _ => part(opcode::WRITE, volume, bytes.start, 0, data, 0).with_cdw3(round),
+        },
+        _ => part(UNKNOWN, none, 0, 0, &[], 0),
     }]
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
-use std::num::NonZeroU64;
+use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -18,6 +18,7 @@ use skink_nvmf::target::Subsystem;
 use uuid::Uuid;
 
 use crate::inventory::Inventory;
+use crate::replicas::ReplicaInfo;
 use crate::reshape::{Naming, NewDevice};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,7 +53,12 @@ pub enum Call {
         max_iops: Option<u64>,
         max_bandwidth: Option<u64>,
         share: Option<Share>,
+        /// Zero asks for none.
+        keep_versions: Option<u32>,
+        keep_seconds: Option<u32>,
     },
+    #[serde(rename = "volume.promote")]
+    Promote { name: VolumeName },
     #[serde(rename = "volume.delete")]
     Delete { name: VolumeName },
     #[serde(rename = "host.list")]
@@ -126,9 +132,19 @@ impl TryFrom<String> for Base64 {
 
 #[derive(Serialize, Deserialize)]
 pub struct VolumeInfo {
-    #[serde(flatten)]
+    #[serde(flatten, serialize_with = "without_internals")]
     pub volume: Volume,
     pub used: u64,
+}
+
+/// The store's own numbers for commits are no part of the interface.
+fn without_internals<S: serde::Serializer>(
+    volume: &Volume,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    let mut fields = to_value(volume).map_err(serde::ser::Error::custom)?;
+    fields.as_object_mut().map(|fields| fields.remove("start"));
+    fields.serialize(serializer)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -173,6 +189,7 @@ pub struct Overview {
     pub serving: Option<Serving>,
     pub connected: Vec<Connected>,
     pub volumes: Vec<VolumeInfo>,
+    pub replicas: Vec<ReplicaInfo>,
     /// Those that Skink's own drivers run, by name.
     pub drives: BTreeMap<String, DriveReport>,
 }
@@ -220,13 +237,25 @@ impl Service {
                 Change::Create { name, uuid: Uuid::new_v4(), size, block_size, sync }
             }
             Call::Resize { name, size, force } => Change::Resize { name, size, shrink: force },
-            Call::Set { name, sync, rename, max_iops, max_bandwidth, share } => {
+            Call::Set {
+                name,
+                sync,
+                rename,
+                max_iops,
+                max_bandwidth,
+                share,
+                keep_versions,
+                keep_seconds,
+            } => {
                 let mut tuning = Tuning::default();
                 (tuning.name, tuning.sync, tuning.share) = (rename, sync, share);
                 tuning.max_iops = max_iops.map(NonZeroU64::new);
                 tuning.max_bandwidth = max_bandwidth.map(NonZeroU64::new);
+                tuning.keep_versions = keep_versions.map(NonZeroU32::new);
+                tuning.keep_seconds = keep_seconds.map(NonZeroU32::new);
                 Change::Set { name, tuning }
             }
+            Call::Promote { name } => Change::Promote { name },
             Call::Delete { name } => Change::Delete { name },
             Call::Allow { host, volumes } => Change::Allow { host, volumes },
             Call::Deny { host } => Change::Deny { host },
@@ -300,6 +329,7 @@ impl Service {
             serving: self.serving(),
             connected: connected.collect(),
             volumes: self.volumes(),
+            replicas: self.replicas(),
             drives: self.handle.store().drives(),
         })
     }

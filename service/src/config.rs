@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use skink_dataplane::{Array, Cleaning, Nqn, Settings, Topology};
+use skink_dataplane::{Array, Cleaning, Nqn, Placement, Settings, Topology};
 use toml_edit::{DocumentMut, InlineTable, Value};
 
 use crate::devices::DeviceSpec;
@@ -29,6 +29,7 @@ pub struct Config {
     pub joining: Vec<DeviceSpec>,
     pub ram_cache: Option<Size>,
     pub cleaner: Option<Cleaning>,
+    pub placement: Option<Placement>,
     pub clean_ahead: Option<bool>,
     pub power_saving: Option<bool>,
     pub tx_seconds: Option<std::num::NonZeroU32>,
@@ -133,6 +134,7 @@ impl Config {
         let mut settings = Settings::default();
         (settings.ram_cache_bytes, settings.port_pages) = (0, 0);
         settings.cleaner = self.cleaner.unwrap_or_default();
+        settings.placement = self.placement.unwrap_or_default();
         settings.clean_ahead = self.clean_ahead;
         if let Some(seconds) = self.tx_seconds {
             settings.transaction_age_max = std::time::Duration::from_secs(seconds.get().into());

@@ -12,6 +12,7 @@ pub mod directory;
 pub mod drives;
 pub mod inventory;
 pub mod provision;
+pub mod replicas;
 pub mod reshape;
 pub mod socket;
 pub mod text;

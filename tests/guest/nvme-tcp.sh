@@ -75,6 +75,7 @@ passed volumes_come_grow_and_go
 
 outside skink volume create a --size 16M
 outside skink volume create b --size 16M
+outside skink volume set a --keep-versions 3
 SKINK_DEVICE=/dev/ng0n2 run_ignored "${suite:?}"
 outside skink volume create accounts --size 1M
 "${examples:?}/transfer" /dev/ng0n2 accounts >/dev/null

@@ -4,6 +4,8 @@ mod kernel;
 mod local;
 mod tcp;
 
+use std::time::{Duration, Instant};
+
 pub use kernel::Kernel;
 pub use local::Local;
 pub use skink_dataplane::Op;
@@ -24,6 +26,14 @@ pub trait Transport: Send {
     fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>);
     /// A further connection to the same store.
     fn another(&self) -> Result<Box<dyn Transport>, Error>;
+    /// The clock by which distances and ages are measured.
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+    /// Lets time pass on that clock. Returns how long the caller has yet to sleep for that.
+    fn pause(&mut self, span: Duration) -> Duration {
+        span
+    }
 }
 
 /// Whether an op may be sent again when it is not known whether it arrived.
@@ -34,9 +44,10 @@ fn is_repeatable(op: &Op) -> bool {
 /// What a command of `op` has answered.
 fn answer_of(op: &Op, status: Status, result: u64, data: &[u8]) -> Answer {
     match (status.ok(), op) {
-        (Ok(()), Op::Commit { .. } | Op::Write { .. } | Op::Discard { .. } | Op::Flush) => {
-            Ok(result.to_le_bytes().to_vec())
-        }
+        (
+            Ok(()),
+            Op::Commit { .. } | Op::Write { .. } | Op::Discard { .. } | Op::Fill { .. } | Op::Flush,
+        ) => Ok(result.to_le_bytes().to_vec()),
         (Ok(()), _) => Ok(data.to_vec()),
         (Err(_), _) => Err(skink_nvmf::vendor::error_of(status, result).map_or_else(
             || Error::Connection(format!("the target answered {status}")),

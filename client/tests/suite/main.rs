@@ -5,6 +5,7 @@
 mod anomalies;
 mod behaviour;
 mod rig;
+mod versions;
 
 macro_rules! suite {
     ($($module:ident::$name:ident),* $(,)?) => {
@@ -58,4 +59,7 @@ suite![
     behaviour::retries_lose_no_increment,
     behaviour::one_thread_keeps_many_in_flight,
     behaviour::plain_calls_take_any_alignment,
+    versions::they_are_written_read_and_priced_by_number,
+    versions::a_snapshot_is_kept_while_open_and_written_at_once,
+    versions::a_session_sees_one_version_at_every_level,
 ];

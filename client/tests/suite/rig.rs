@@ -1,4 +1,4 @@
-//! A store with the empty volumes `a` and `b`, and a client of it.
+//! A store with the empty volumes `a`, which keeps three older versions, and `b`; and a client of it.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -36,6 +36,13 @@ impl Rig {
                 (name.parse().unwrap(), uuid::Uuid::new_v4(), Default::default());
             let change = Change::Create { name, uuid, size: 16 << 20, block_size, sync: false };
             reactors.handle().change(change).wait().unwrap();
+            let mut tuning = skink_dataplane::Tuning::default();
+            tuning.keep_versions = Some(3.try_into().ok());
+            reactors
+                .handle()
+                .change(Change::Set { name: "a".parse().unwrap(), tuning })
+                .wait()
+                .unwrap();
         }
         let [a, b] = ["a", "b"].map(|name| client.volume(name).unwrap());
         [&a, &b].into_iter().for_each(|volume| client.discard(volume, 0..volume.size).unwrap());

@@ -6,9 +6,13 @@ mod job;
 mod local;
 mod network;
 mod plot;
+mod rig;
 mod scratch;
+mod stage;
 mod trace;
 mod verify;
+mod yogurt;
+mod zipf;
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
@@ -34,6 +38,8 @@ enum Experiment {
     Gecko(gecko::GeckoArgs),
     /// Transactions over a growing range of a scratch volume, with and without marks
     Isotope(isotope::IsotopeArgs),
+    /// Read latency against staleness on modelled disks, and what replication sends; it uses no store
+    Yogurt(yogurt::YogurtArgs),
 }
 
 #[derive(clap::Args)]
@@ -225,6 +231,7 @@ pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
     match args.experiment {
         Some(Experiment::Gecko(args)) => return gecko::run(&args),
         Some(Experiment::Isotope(args)) => return isotope::run(directory, &args),
+        Some(Experiment::Yogurt(args)) => return yogurt::run(&args),
         None => {}
     }
     if !args.trace.is_empty() {

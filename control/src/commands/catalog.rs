@@ -1,8 +1,11 @@
 //! `volume` and `host`.
 
-use anyhow::Result;
+use std::time::Duration;
 
-use crate::appliance::Appliance;
+use anyhow::Result;
+use skink_dataplane::Retention;
+
+use crate::appliance::{Appliance, with_client};
 use crate::args::{HostCommand, VolumeCommand};
 use crate::calls::{Call, HostInfo, SnapshotInfo, VolumeInfo};
 use crate::directory::Directory;
@@ -10,6 +13,11 @@ use crate::output;
 use crate::units::Size;
 
 pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
+    if let VolumeCommand::Versions { name, offset, at, remote, listing } = command {
+        return with_client(directory, &remote, false, |client| {
+            super::versions::print(client, &name, offset, at, listing)
+        });
+    }
     Appliance::with(directory, |appliance| match command {
         VolumeCommand::Create { name, size, block_size, sync } => {
             appliance.call(Call::Create { name, size: size.0, block_size, sync })
@@ -17,10 +25,30 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
         VolumeCommand::Resize { name, size, force } => {
             appliance.call(Call::Resize { name, size: size.0, force })
         }
-        VolumeCommand::Set { name, sync, rename, max_iops, max_bandwidth, share } => {
+        VolumeCommand::Set {
+            name,
+            sync,
+            rename,
+            max_iops,
+            max_bandwidth,
+            share,
+            keep_versions,
+            keep_age: keep_seconds,
+        } => {
             let max_bandwidth = max_bandwidth.map(|size| size.0);
-            appliance.call(Call::Set { name, sync, rename, max_iops, max_bandwidth, share })
+            appliance.call(Call::Set {
+                name,
+                sync,
+                rename,
+                max_iops,
+                max_bandwidth,
+                share,
+                keep_versions,
+                keep_seconds,
+            })
         }
+        VolumeCommand::Versions { .. } => unreachable!("it needs a client"),
+        VolumeCommand::Promote { name } => appliance.call(Call::Promote { name }),
         VolumeCommand::Clone { snapshot, name } => appliance.call(Call::Clone { snapshot, name }),
         VolumeCommand::Delete { name } => {
             appliance.call::<()>(Call::Delete { name: name.clone() })?;
@@ -37,6 +65,17 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
     })
 }
 
+fn keeps(retention: Retention) -> String {
+    let age = retention
+        .seconds
+        .map(|it| humantime::format_duration(Duration::from_secs(it.get().into())));
+    match (retention.versions, age) {
+        (Some(count), Some(age)) => format!("{count} or {age}"),
+        (Some(count), None) => count.to_string(),
+        (None, age) => age.map_or("-".to_owned(), |age| age.to_string()),
+    }
+}
+
 pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
     let row = |VolumeInfo { volume, used }: &VolumeInfo| {
         [
@@ -49,10 +88,22 @@ pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
             u16::from(volume.share).to_string(),
             volume.max_iops.map_or("-".to_owned(), |iops| iops.to_string()),
             volume.max_bandwidth.map_or("-".to_owned(), |bytes| format!("{}/s", Size(bytes.get()))),
+            keeps(volume.retention),
         ]
     };
     output::table(
-        ["VOLUME", "NSID", "SIZE", "USED", "BLOCK", "SYNC", "SHARE", "MAX-IOPS", "MAX-BANDWIDTH"],
+        [
+            "VOLUME",
+            "NSID",
+            "SIZE",
+            "USED",
+            "BLOCK",
+            "SYNC",
+            "SHARE",
+            "MAX-IOPS",
+            "MAX-BANDWIDTH",
+            "KEEPS",
+        ],
         volumes.iter().map(row),
     )
 }

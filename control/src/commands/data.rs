@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail, ensure};
-use skink_client::{Client, Volume};
+use skink_client::{Bounds, Client, Stamp, Volume};
 use skink_dataplane::{BLOCK_BYTES, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX};
 
 use super::tx::within_transaction;
 use crate::appliance::with_client;
-use crate::args::{DataArgs, ReadArgs};
+use crate::args::{DataArgs, ReadArgs, WriteArgs};
 use crate::directory::Directory;
 use crate::output;
 
@@ -49,10 +49,13 @@ fn transfers(mut rest: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     })
 }
 
-pub fn read(directory: &Directory, ReadArgs { data: args, length }: ReadArgs) -> Result<()> {
+pub fn read(directory: &Directory, ReadArgs { data: args, length, at }: ReadArgs) -> Result<()> {
     with_volume(directory, &args, |client, volume| {
         let length = length.map_or(volume.size.saturating_sub(args.offset.0), |length| length.0);
         let bytes = within(volume, args.offset.0, length)?;
+        if let Some(bounds) = at {
+            return read_version(client, volume, bytes, bounds);
+        }
         let Some(handle) = args.tx else {
             return transfers(bytes)
                 .try_for_each(|bytes| output::bytes(&client.read(volume, bytes)?));
@@ -61,6 +64,25 @@ pub fn read(directory: &Directory, ReadArgs { data: args, length }: ReadArgs) ->
         // Released before anything is printed, since the next in a pipeline may need it.
         output::bytes(&within_transaction(client, handle, |tx| tx.read_marked(volume, bytes))?)
     })
+}
+
+fn read_version(client: &Client, volume: &Volume, bytes: Range<u64>, asked: Bounds) -> Result<()> {
+    let (mut bounds, mut versions) = (asked, Stamp(0)..=Stamp::ANY);
+    for bytes in transfers(bytes.clone()) {
+        let read = client.read_cheapest(volume, bytes, bounds)?;
+        bounds = bounds.narrowed(&read.versions);
+        versions =
+            *versions.start().max(read.versions.start())..=*versions.end().min(read.versions.end());
+        output::bytes(&read.data)?;
+    }
+    if asked.low != asked.high && !bytes.is_empty() {
+        output::note(format_args!(
+            "versions {}..{} have these bytes",
+            versions.start(),
+            versions.end()
+        ));
+    }
+    Ok(())
 }
 
 /// What is left of standard input, if it is a file.
@@ -73,20 +95,20 @@ fn input_length() -> Option<u64> {
         .checked_sub(file.stream_position().ok()?)
 }
 
-pub fn write(directory: &Directory, args: DataArgs) -> Result<()> {
+pub fn write(directory: &Directory, WriteArgs { data: args, at }: WriteArgs) -> Result<()> {
     with_volume(directory, &args, |client, volume| {
         ensure!(!volume.read_only, skink_client::IoError::WriteProtected);
         within(volume, args.offset.0, input_length().unwrap_or(0))?;
         if let Some(handle) = args.tx {
-            let (mut data, most) = (Vec::new(), TX_BLOCKS_MAX as u64 * BLOCK_BYTES);
-            std::io::stdin()
-                .take(most + 1)
-                .read_to_end(&mut data)
-                .context("cannot read standard input")?;
-            within(volume, args.offset.0, data.len() as u64)?;
+            let data = input_of_transaction(volume, args.offset.0)?;
             return within_transaction(client, handle, |tx| {
                 tx.write_marked(volume, args.offset.0, &data)
             });
+        }
+        if let Some(version) = at {
+            let data = input_of_transaction(volume, args.offset.0)?;
+            ensure!(!data.is_empty(), "standard input is empty, and a version needs a write");
+            return Ok(client.write_at(volume, version, args.offset.0, &data)?);
         }
         let mut position = args.offset.0;
         let copied = copy_input(client, volume, &mut position);
@@ -97,6 +119,13 @@ pub fn write(directory: &Directory, args: DataArgs) -> Result<()> {
                 .and(copied.with_context(|| format!("stopped after writing {written} bytes"))),
         }
     })
+}
+
+/// All of standard input, or more than a transaction takes.
+fn input_of_transaction(volume: &Volume, offset: u64) -> Result<Vec<u8>> {
+    let (mut data, most) = (Vec::new(), TX_BLOCKS_MAX as u64 * BLOCK_BYTES);
+    std::io::stdin().take(most + 1).read_to_end(&mut data).context("cannot read standard input")?;
+    within(volume, offset, data.len() as u64).map(|_| data)
 }
 
 fn copy_input(client: &Client, volume: &Volume, position: &mut u64) -> Result<()> {

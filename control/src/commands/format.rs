@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use skink_dataplane::{
-    Array, Change, Cleaning, DEVICE_BYTES_MIN, Devices, FormatOptions, Topology, Witness,
+    Array, Change, Cleaning, DEVICE_BYTES_MIN, Devices, FormatOptions, Placement, Topology, Witness,
 };
 
 use crate::appliance::run_quietly;
@@ -49,11 +49,16 @@ pub fn run(directory: &Directory, args: FormatArgs) -> Result<()> {
     let volatile = all_volatile(specs.iter())?;
     let mut config = Config::default();
     (config.ram_cache, config.cleaner) = (args.ram_cache, args.cleaner);
+    config.placement = args.placement;
     config.power_saving = args.power_saving.then_some(true);
     config.settings(1)?;
     ensure!(
         !args.power_saving || args.cleaner != Some(Cleaning::CompactInBody),
         "compact-in-body writes to the body, so it cannot save power; choose one"
+    );
+    ensure!(
+        !args.power_saving || args.placement != Some(Placement::Rotate),
+        "rotation writes to every link, so it cannot save power; choose one"
     );
     let (all, mut created): (Vec<_>, _) = (specs.iter().cloned().collect(), Created::default());
     let devices =

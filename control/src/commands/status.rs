@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use skink_dataplane::{BLOCK_BYTES, CacheStatus, Health, LinkStatus, Member, Status};
 use skink_drivers::DriveReport;
+use skink_service::replicas::ReplicaInfo;
 
 use crate::appliance::Appliance;
 use crate::args::Listing;
@@ -170,7 +171,26 @@ fn print_drives(drives: &Drives) -> Result<()> {
     )
 }
 
-fn print(Overview { status, serving, connected, volumes, drives }: &Overview) -> Result<()> {
+fn print_replicas(replicas: &[ReplicaInfo]) -> Result<()> {
+    if replicas.is_empty() {
+        return Ok(());
+    }
+    let row = |it: &ReplicaInfo| {
+        [
+            it.volume.to_string(),
+            it.address.map_or("here".to_owned(), |address| address.to_string()),
+            it.version.map_or("-".to_owned(), |version| version.to_string()),
+            it.lag_seconds.map_or("-".to_owned(), |seconds| format!("{seconds:.1} s")),
+            it.receiving.map_or("-".to_owned(), |offset| format!("at {}", Size(offset))),
+        ]
+    };
+    output::line("")?;
+    output::table(["REPLICA", "WHERE", "VERSION", "LAG", "RECEIVING"], replicas.iter().map(row))
+}
+
+fn print(
+    Overview { status, serving, connected, volumes, replicas, drives }: &Overview,
+) -> Result<()> {
     field("store", status.store)?;
     print_health(status, drives)?;
     let (used, capacity) = (status.used, status.capacity);
@@ -197,6 +217,7 @@ fn print(Overview { status, serving, connected, volumes, drives }: &Overview) ->
     print_drives(drives)?;
     output::line("")?;
     super::catalog::print_volumes(volumes)?;
+    print_replicas(replicas)?;
     if !connected.is_empty() {
         output::line("")?;
         let host = |host: &Connected| {

@@ -84,3 +84,21 @@ fn marks_let_transactions_share_blocks() {
     run();
     assert_eq!(site.json("status")["used"], 0);
 }
+
+/// Time is virtual here too.
+#[test]
+fn staleness_cuts_modelled_latency_and_replication_sends_little_more_than_the_change() {
+    let site = Site::empty();
+    let findings = site.json("bench yogurt --versions 3 --seconds 2");
+    for panel in findings["modelled_panels"].as_array().unwrap() {
+        let [newest, stale] =
+            [&panel["newest"], &panel["monotonic_reads"][3]].map(|it| it.as_f64().unwrap());
+        assert!(stale < newest / 2.0, "{panel}");
+    }
+    let [changed, sent] =
+        ["changed", "sent"].map(|it| findings["replication"][it].as_f64().unwrap());
+    assert!((1.0..1.1).contains(&(sent / changed)));
+    assert!(
+        fs::read_to_string(site.path("yogurt-zipf-cached.svg")).unwrap().contains("(modelled)")
+    );
+}

@@ -9,5 +9,7 @@ mod harness;
 mod hostile;
 mod local;
 mod protocol;
+mod replication;
 mod snapshots;
 mod transactions;
+mod versions;

@@ -170,7 +170,7 @@ fn please_cache_brings_blocks_into_ram() {
 }
 
 /// Passes everything on, but cuts the connection in place of the next answer once `cut` is set.
-fn proxy(target: SocketAddr, cut: Arc<AtomicBool>) -> SocketAddr {
+pub fn proxy(target: SocketAddr, cut: Arc<AtomicBool>) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let pump = |mut from: TcpStream, mut to: TcpStream, cut: Arc<AtomicBool>| {
@@ -185,7 +185,7 @@ fn proxy(target: SocketAddr, cut: Arc<AtomicBool>) -> SocketAddr {
     };
     std::thread::spawn(move || {
         for near in listener.incoming().map(Result::unwrap) {
-            let far = TcpStream::connect(target).unwrap();
+            let Ok(far) = TcpStream::connect(target) else { continue };
             [&near, &far].into_iter().for_each(|stream| stream.set_nodelay(true).unwrap());
             pump(near.try_clone().unwrap(), far.try_clone().unwrap(), Arc::default());
             pump(far, near, cut.clone());

@@ -2,6 +2,7 @@
 
 mod lineage;
 mod names;
+mod replica;
 mod snapshots;
 mod volume;
 
@@ -10,13 +11,15 @@ use std::sync::Arc;
 
 pub(crate) use lineage::{Base, Lineage};
 pub use names::{Nqn, SnapshotName, VolumeName};
+pub use replica::{Replica, Round, Step};
 use serde::{Deserialize, Serialize};
 use snapshots::Retired;
 use uuid::Uuid;
-pub use volume::{BlockSize, Origin, Share, Tuning, Volume};
+pub use volume::{BlockSize, Origin, Retention, Share, Tuning, Volume};
 
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Stamp, Version, VolumeId};
+use crate::versions::Point;
 
 /// Why the catalog was not changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,6 +51,18 @@ pub enum CatalogError {
     Orphans(VolumeName),
     #[error("volume {0} has snapshots or clones, so it cannot shrink; delete those first")]
     Pinned(VolumeName),
+    #[error(
+        "volume {0} keeps older versions, so it cannot shrink; set --keep-versions 0 --keep-age 0 first"
+    )]
+    Retaining(VolumeName),
+    #[error(
+        "volume {0} is a replica, and follows its source; run `skink volume promote {0}` to change it"
+    )]
+    Replica(VolumeName),
+    #[error("volume {0} is not a replica; see `skink status`")]
+    NotReplica(VolumeName),
+    #[error("replica {0} has not been filled yet; let `skink replicate` finish")]
+    Unfilled(VolumeName),
     #[error(transparent)]
     Store(#[from] crate::IoError),
 }
@@ -90,10 +105,29 @@ pub enum Change {
     Clone { snapshot: SnapshotName, name: VolumeName, uuid: Uuid },
     /// Gives a volume the size and contents of one of its snapshots. All its snapshots stay.
     Rollback { snapshot: SnapshotName },
+    /// Takes a step with a replica.
+    Steer(Step),
+    /// Makes a replica an ordinary volume, with the version that it shows.
+    Promote { name: VolumeName },
     /// Lets a host reach `volumes`, or all if there are none. Replaces its earlier grant.
     Allow { host: Nqn, volumes: Vec<VolumeName> },
     /// Takes a host off the list.
     Deny { host: Nqn },
+}
+
+/// When a change is made.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment<'a> {
+    /// The latest commit.
+    pub version: Version,
+    /// Milliseconds since 1970.
+    pub time: u64,
+    /// Each volume's latest version.
+    pub stamp_of: &'a dyn Fn(VolumeId) -> Stamp,
+}
+
+impl Moment<'static> {
+    const NONE: Self = Self { version: Version(0), time: 0, stamp_of: &|_| Stamp(0) };
 }
 
 /// What a change leaves for the shards to do.
@@ -160,6 +194,14 @@ impl Catalog {
         found.ok_or_else(|| CatalogError::NoVolume(name.clone()))
     }
 
+    fn changeable(&self, name: &VolumeName) -> Result<usize, CatalogError> {
+        let at = self.position(name)?;
+        self.volumes[at]
+            .replica
+            .as_ref()
+            .map_or(Ok(at), |_| Err(CatalogError::Replica(name.clone())))
+    }
+
     fn unused(&self, name: VolumeName) -> Result<VolumeName, CatalogError> {
         match () {
             () if self.position(&name).is_ok() => Err(CatalogError::Exists(name)),
@@ -177,8 +219,36 @@ impl Catalog {
         if extent.end <= volume.end() { Ok(volume) } else { Err(IoError::OutOfRange) }
     }
 
+    /// The volume that a commit may write `extent` of. `round` is 0, or that of a replica's sender.
+    #[inline]
+    pub(crate) fn check_write(&self, extent: Extent, round: u32) -> Result<&Volume, IoError> {
+        let volume = self.volume(extent.volume).ok_or(IoError::NoVolume)?;
+        let its_round = || volume.replica.as_ref()?.round.map(|round| round.id);
+        match round {
+            0 if volume.is_read_only() => Err(IoError::WriteProtected),
+            1.. if its_round() != Some(round) => Err(IoError::Diverged),
+            _ if extent.end.0 > volume.writable_size() / BLOCK_BYTES => Err(IoError::OutOfRange),
+            _ => Ok(volume),
+        }
+    }
+
+    /// For a salvaged store: each volume's versions go on above `known`, and above all that it had.
+    pub(crate) fn renumber(
+        &mut self,
+        now: Version,
+        known: impl Iterator<Item = (VolumeId, Point)>,
+    ) {
+        let starts: Vec<_> = self.volumes.iter().map(|volume| (volume.id, volume.start)).collect();
+        for (id, point) in known.chain(starts) {
+            if let Ok(at) = self.volumes.binary_search_by_key(&id, |volume| volume.id) {
+                let start = &mut self.volumes[at].start;
+                *start = Point(now, start.then(now).1.max(point.then(now).1));
+            }
+        }
+    }
+
     fn next_id(&mut self) -> Result<VolumeId, CatalogError> {
-        let next = self.last_id.0.checked_add(1);
+        let next = self.last_id.0.checked_add(1).filter(|&next| next != VolumeId::PLACES.0);
         self.last_id =
             VolumeId(next.ok_or(CatalogError::TooMany(u32::MAX as usize, "identities"))?);
         Ok(self.last_id)
@@ -219,14 +289,18 @@ impl Catalog {
         self.last_id = VolumeId(id.0 - 1);
         self.apply(
             Change::Create { name: name.clone(), uuid, size, block_size, sync: false },
-            Version(0),
+            Moment::NONE,
         )
         .ok()?;
         Some(name)
     }
 
-    /// Makes the change; `now` is the latest commit. After an error the catalog is of no use.
-    pub(crate) fn apply(&mut self, change: Change, now: Version) -> Result<Effect, CatalogError> {
+    /// Makes the change. After an error the catalog is of no use.
+    pub(crate) fn apply(
+        &mut self,
+        change: Change,
+        now: Moment<'_>,
+    ) -> Result<Effect, CatalogError> {
         match change {
             Change::Create { name, uuid, size, block_size, sync } => {
                 let (name, size, nsid) =
@@ -246,7 +320,9 @@ impl Catalog {
             Change::Export { snapshot, export } => self.export(&snapshot, export)?,
             Change::DeleteSnapshot { snapshot } => return self.delete_snapshot(&snapshot),
             Change::Clone { snapshot, name, uuid } => self.clone_snapshot(&snapshot, name, uuid)?,
-            Change::Rollback { snapshot } => return self.roll_back(&snapshot),
+            Change::Rollback { snapshot } => return self.roll_back(&snapshot, now),
+            Change::Steer(step) => return self.steer(step, now.version, now.time),
+            Change::Promote { name } => return self.promote(name),
             Change::Set { name, tuning } => {
                 let at = self.position(&name)?;
                 if let Some(rename) = tuning.name.filter(|rename| *rename != name) {
@@ -258,6 +334,9 @@ impl Catalog {
                 volume.share = tuning.share.unwrap_or(volume.share);
                 volume.max_iops = tuning.max_iops.unwrap_or(volume.max_iops);
                 volume.max_bandwidth = tuning.max_bandwidth.unwrap_or(volume.max_bandwidth);
+                volume.retention.versions =
+                    tuning.keep_versions.unwrap_or(volume.retention.versions);
+                volume.retention.seconds = tuning.keep_seconds.unwrap_or(volume.retention.seconds);
                 // What was overdrawn under an old limit is not owed under a new one.
                 volume.meter = Arc::default();
             }
@@ -291,10 +370,13 @@ impl Catalog {
         size: u64,
         shrink: bool,
     ) -> Result<Effect, CatalogError> {
-        let at = self.position(&name)?;
+        let at = self.changeable(&name)?;
         let (id, shrinks) = (self.volumes[at].id, size < self.volumes[at].size);
         if shrinks && self.has_children(id) {
             return Err(CatalogError::Pinned(name));
+        }
+        if shrinks && self.volumes[at].keeps_versions() {
+            return Err(CatalogError::Retaining(name));
         }
         if shrinks && !shrink {
             return Err(CatalogError::WouldShrink(name));
@@ -323,7 +405,7 @@ mod tests {
 
     impl Catalog {
         fn change(&mut self, change: Change) -> Result<Effect, CatalogError> {
-            self.apply(change, Version(0))
+            self.apply(change, Moment::NONE)
         }
     }
 

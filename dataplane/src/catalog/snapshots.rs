@@ -6,8 +6,11 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Base, Catalog, CatalogError, Effect, Origin, SnapshotName, Volume, VolumeName};
-use crate::numbers::{Extent, Lba, NamespaceId, Version, VolumeId};
+use super::{
+    Base, Catalog, CatalogError, Effect, Moment, Origin, SnapshotName, Volume, VolumeName,
+};
+use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Version, VolumeId};
+use crate::versions::Point;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Retired {
@@ -49,7 +52,7 @@ impl Catalog {
     }
 
     /// The volume, its base, and so on.
-    pub(super) fn ancestry(&self, id: VolumeId) -> Vec<VolumeId> {
+    pub(crate) fn ancestry(&self, id: VolumeId) -> Vec<VolumeId> {
         let base = |&id: &VolumeId| {
             Some(self.family().find(|it| it.0 == id)?.1?.volume).filter(|&it| it < id)
         };
@@ -59,7 +62,9 @@ impl Catalog {
     /// Where the index may have blocks of a volume up to; `None` if nowhere.
     pub(crate) fn end_of(&self, id: VolumeId) -> Option<Lba> {
         let is_kept = id == VolumeId::CATALOG || self.retired.iter().any(|it| it.id == id);
-        self.volume(id).map(Volume::end).or(is_kept.then_some(Lba::END))
+        self.volume(id)
+            .map(|it| Lba(it.writable_size() / BLOCK_BYTES))
+            .or(is_kept.then_some(Lba::END))
     }
 
     /// A volume or snapshot that probably shows the version of a block that lasted `until` then.
@@ -99,7 +104,7 @@ impl Catalog {
         name: SnapshotName,
         uuid: Uuid,
         time: u64,
-        now: Version,
+        now: Moment<'_>,
     ) -> Result<(), CatalogError> {
         if self.snapshot_position(&name).is_ok() {
             return Err(CatalogError::SnapshotExists(name));
@@ -108,9 +113,17 @@ impl Catalog {
             return Err(CatalogError::TooMany(Self::SNAPSHOTS_MAX, "snapshots"));
         }
         let (id, of) = (self.next_id()?, self.named(&name.volume)?);
+        let start = match &of.replica {
+            Some(replica) if replica.snapshot.is_none() => {
+                return Err(CatalogError::Unfilled(name.volume));
+            }
+            Some(replica) => replica.point,
+            None => Point(now.version, (now.stamp_of)(of.id)),
+        };
         self.snapshots.push(Volume {
+            start,
             origin: Some(Origin { id: of.id, name: name.volume, time }),
-            base: Some(Base { volume: of.id, version: now, end: of.end() }),
+            base: Some(Base { volume: of.id, version: start.0, end: of.end() }),
             ..Volume::new(id, name.name, uuid, of.size, of.block_size)
         });
         Ok(())
@@ -144,17 +157,39 @@ impl Catalog {
         Ok(())
     }
 
-    pub(super) fn roll_back(&mut self, to: &SnapshotName) -> Result<Effect, CatalogError> {
+    pub(super) fn roll_back(
+        &mut self,
+        to: &SnapshotName,
+        now: Moment<'_>,
+    ) -> Result<Effect, CatalogError> {
         let Volume { size, base, .. } = self.snapshots[self.snapshot_position(to)?];
-        let (old, id) = (self.volumes.remove(self.position(&to.volume)?), self.next_id()?);
+        let at = self.changeable(&to.volume)?;
+        self.replace_volume(
+            at,
+            size,
+            base,
+            Point(now.version, (now.stamp_of)(self.volumes[at].id) + 1),
+        )
+    }
+
+    /// Puts a clone in a volume's place, at the end of the list.
+    pub(super) fn replace_volume(
+        &mut self,
+        at: usize,
+        size: u64,
+        base: Option<Base>,
+        start: Point,
+    ) -> Result<Effect, CatalogError> {
+        let (old, id) = (self.volumes.remove(at), self.next_id()?);
         self.volumes.push(Volume {
             id,
             size,
             base,
+            start,
             used_blocks: Default::default(),
             ..old.clone()
         });
-        self.origins(&to.volume).for_each(|origin| origin.id = id);
+        self.origins(&old.name).for_each(|origin| origin.id = id);
         for granted in self.hosts.values_mut().filter_map(|grant| grant.volumes.as_mut()) {
             if let Ok(at) = granted.binary_search(&old.id) {
                 granted.remove(at);

@@ -1,15 +1,16 @@
 //! A volume and its settings.
 
-use std::num::NonZeroU64;
+use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Base, VolumeName};
+use super::{Base, Replica, VolumeName};
 use crate::counters::Counter;
-use crate::numbers::{BLOCK_BYTES, Lba, NamespaceId, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Lba, NamespaceId, Stamp, Version, VolumeId};
 use crate::throttle::Meter;
+use crate::versions::Point;
 
 /// The unit in which hosts address a volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +76,22 @@ impl TryFrom<u16> for Share {
     }
 }
 
+/// Which older versions a volume keeps: those that either limit asks for, while the store has room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Retention {
+    /// So many before the latest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub versions: Option<NonZeroU32>,
+    /// Those that were the latest within so many seconds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seconds: Option<NonZeroU32>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 /// New values for some of a volume's settings; `None` leaves one as it is.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -85,6 +102,8 @@ pub struct Tuning {
     pub max_iops: Option<Option<NonZeroU64>>,
     pub max_bandwidth: Option<Option<NonZeroU64>>,
     pub share: Option<Share>,
+    pub keep_versions: Option<Option<NonZeroU32>>,
+    pub keep_seconds: Option<Option<NonZeroU32>>,
 }
 
 /// A thin volume, or a snapshot of one.
@@ -113,6 +132,15 @@ pub struct Volume {
     /// Its weight against other volumes.
     #[serde(default)]
     pub share: Share,
+    /// Which older versions it keeps.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub retention: Retention,
+    /// If it follows a volume elsewhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replica: Option<Replica>,
+    /// Its first version, which for a snapshot is the only one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) start: Point,
     /// For a snapshot, its volume.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
@@ -144,6 +172,9 @@ impl Volume {
             max_iops: None,
             max_bandwidth: None,
             share: Share::default(),
+            retention: Retention::default(),
+            replica: None,
+            start: Point::default(),
             origin: None,
             base: None,
             meter: Arc::default(),
@@ -166,6 +197,28 @@ impl Volume {
     /// The bytes that it holds now, less those that it has from a snapshot.
     pub fn used(&self) -> u64 {
         self.used_blocks.get() * BLOCK_BYTES
+    }
+
+    /// Whether hosts cannot write it.
+    pub fn is_read_only(&self) -> bool {
+        self.origin.is_some() || self.replica.is_some()
+    }
+
+    /// For a snapshot, its volume's version when it was taken.
+    pub fn snapshot_version(&self) -> Option<Stamp> {
+        self.origin.as_ref().map(|_| self.start.1)
+    }
+
+    pub(crate) fn keeps_versions(&self) -> bool {
+        self.retention != Retention::default() || self.replica.is_some()
+    }
+
+    /// Its size, or that of the snapshot that it is being sent.
+    pub fn writable_size(&self) -> u64 {
+        self.replica
+            .as_ref()
+            .and_then(|replica| replica.round)
+            .map_or(self.size, |round| round.size)
     }
 
     pub(crate) fn end(&self) -> Lba {

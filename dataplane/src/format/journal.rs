@@ -17,6 +17,7 @@ use crate::numbers::{
     Epoch, Extent, Held, JournalPosition, Key, Lba, Place, SegmentId, Slot, Version, VolumeId,
 };
 use crate::tx::outcomes::Outcomes;
+use crate::versions::timelines::Stored;
 
 const KIND: &[u8; 4] = b"JRNL";
 const PAYLOAD_BYTES: usize = size_of::<Block>() - SEAL_BYTES - size_of::<RawHeader>();
@@ -65,7 +66,7 @@ const _: () = assert!(size_of::<RawHeader>() == 32 && SPARSE_ENTRY_BYTES == 21);
 
 /// What a checkpoint holds besides the index. Stored as JSON.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Manifest<C = Catalog> {
+pub(crate) struct Manifest<C = Catalog, T = Stored> {
     pub catalog: C,
     pub last_version: Version,
     /// Where in the journal the unfinished sweep began, and the first key that it lacks.
@@ -73,6 +74,7 @@ pub(crate) struct Manifest<C = Catalog> {
     pub sweep_next: Key,
     pub lifetime: Lifetime,
     pub outcomes: Outcomes,
+    pub timelines: T,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

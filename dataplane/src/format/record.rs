@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::geometry::Geometry;
 use super::{Block, SEAL_BYTES, Salt, U40};
 use crate::numbers::{
-    Epoch, Extent, Key, Lba, Place, SegmentId, Sequence, Serial, Version, VolumeId,
+    Epoch, Extent, Key, Lba, Place, SegmentId, Sequence, Serial, Stamp, Version, VolumeId,
 };
 
 const KIND: &[u8; 4] = b"RCRD";
@@ -36,7 +36,7 @@ struct RawEntry {
     volume: U32,
     crc: U32,
     version: U64,
-    /// A move's old place, the end of a discard, or an outcome's transaction.
+    /// A move's old place, the end of a discard, an outcome's transaction, or a stamp.
     operand: U64,
 }
 
@@ -92,6 +92,12 @@ pub(crate) enum Entry {
         serial: Serial,
         version: Version,
     },
+    /// This commit has that number among the volume's versions. It comes before the edits.
+    Stamp {
+        volume: VolumeId,
+        version: Version,
+        stamp: Stamp,
+    },
 }
 
 impl Entry {
@@ -99,7 +105,7 @@ impl Entry {
     pub fn crc(&self) -> Option<Crc> {
         match *self {
             Self::Write { crc, .. } | Self::Move { crc, .. } => Some(crc),
-            Self::Discard { .. } | Self::Outcome { .. } => None,
+            Self::Discard { .. } | Self::Outcome { .. } | Self::Stamp { .. } => None,
         }
     }
 
@@ -107,7 +113,7 @@ impl Entry {
     pub fn key(&self) -> Option<Key> {
         match *self {
             Self::Write { key, .. } | Self::Move { key, .. } => Some(key),
-            Self::Discard { .. } | Self::Outcome { .. } => None,
+            Self::Discard { .. } | Self::Outcome { .. } | Self::Stamp { .. } => None,
         }
     }
 
@@ -115,7 +121,8 @@ impl Entry {
         let (Self::Write { version, .. }
         | Self::Move { version, .. }
         | Self::Discard { version, .. }
-        | Self::Outcome { version, .. }) = *self;
+        | Self::Outcome { version, .. }
+        | Self::Stamp { version, .. }) = *self;
         version
     }
 
@@ -125,6 +132,7 @@ impl Entry {
             Self::Move { key, from, rotten, .. } => (if rotten { 4 } else { 2 }, key, from.0),
             Self::Discard { extent, .. } => (3, extent.first(), extent.end.0),
             Self::Outcome { serial, .. } => (5, Key::default(), serial.0),
+            Self::Stamp { volume, stamp, .. } => (6, Key { volume, lba: Lba(0) }, stamp.0),
         };
         RawEntry {
             kind,
@@ -152,6 +160,9 @@ impl Entry {
             }
             (5, serial) if serial < 1 << 63 => {
                 Some(Self::Outcome { serial: Serial(serial), version })
+            }
+            (6, stamp) if (1..=Stamp::CHOSEN_MAX.0).contains(&stamp) => {
+                Some(Self::Stamp { volume: key.volume, version, stamp: Stamp(stamp) })
             }
             _ => None,
         }

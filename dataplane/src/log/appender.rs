@@ -14,8 +14,8 @@ use crate::context::Context;
 use crate::format::record::{self, Cursor, ENTRIES_MAX, Entry, Header};
 use crate::mail::{Order, Stream};
 use crate::numbers::{CoreId, Epoch, Key, Place, SegmentId, Sequence, Slot};
-use crate::settings::Cleaning;
 use crate::tx::table::Table;
+use crate::versions::timelines::Timelines;
 
 /// A record that is not yet full goes out only while fewer than this many are in flight. Beyond
 /// that the device has work, and waiting for a completion lets the record grow.
@@ -87,8 +87,8 @@ pub(super) fn pad(record: &mut Vec<Page>, blocks_left: u32) {
 
 /// What a move whose copy lies at `to` asks of its shard.
 pub(super) fn move_order(entry: Entry, to: Place) -> Option<(Key, Order)> {
-    let Entry::Move { key, from, crc, rotten, .. } = entry else { return None };
-    Some((key, Order::Move { key, from, to, crc: (!rotten).then_some(crc) }))
+    let Entry::Move { key, from, crc, rotten, version } = entry else { return None };
+    Some((key, Order::Move { key, from, to, version, crc: (!rotten).then_some(crc) }))
 }
 
 impl Appender {
@@ -218,9 +218,8 @@ impl Appender {
     fn begin(&mut self, cx: &mut Context, space: &mut Space) {
         let leaves = (self.tail.offset + 2 > self.segment_blocks).then_some(self.tail.segment);
         if leaves.is_some() {
-            let compacting = cx.store.settings.cleaner == Cleaning::CompactInBody;
             let next = space
-                .open_after(self.tail.next, compacting)
+                .open_after(self.tail.next, &cx.store.settings)
                 .expect("admission leaves a free segment");
             self.tail = Cursor { segment: self.tail.next, offset: 0, next };
             self.follow_tail(cx);
@@ -307,14 +306,25 @@ impl Appender {
     }
 
     /// Sends the shards their orders for every written record.
-    pub fn dispatch(&mut self, cx: &mut Context, space: &mut Space, transactions: &mut Table) {
+    pub fn dispatch(
+        &mut self,
+        cx: &mut Context,
+        space: &mut Space,
+        transactions: &mut Table,
+        timelines: &mut Timelines,
+    ) {
         let stripes = cx.store.stripes();
         while self.dispatched < self.written {
             self.dispatched = self.dispatched + 1;
             let record = &mut self.records[(self.dispatched.0 - self.applied.0 - 1) as usize];
             let mut pages = record.pages.drain(..);
             for (entry, place) in record::with_places(record.place, &record.entries) {
+                timelines.apply(entry);
                 let (key, order) = match entry {
+                    Entry::Stamp { .. } => {
+                        self.touched[cx.core.0] = true;
+                        continue;
+                    }
                     Entry::Outcome { serial, .. } => {
                         transactions.outcomes.record(serial, transactions.window);
                         self.touched[cx.core.0] = true;

@@ -206,7 +206,12 @@ impl Checkpointer {
             sweeper.restart(end_of_changes);
         }
         cx.counters().checkpoints.add(1);
+        let room = cx
+            .geometry()
+            .catalog_bytes_max()
+            .saturating_sub(super::registrar::encoded_bytes(catalog));
         let manifest = Manifest {
+            timelines: commits.timelines.store(room),
             catalog,
             last_version: commits.last_version,
             sweep_start: sweeper.start,
@@ -257,6 +262,7 @@ impl Checkpointer {
         (self.durable, self.durable_blocks, self.finished) =
             (self.root, self.cut_blocks, self.cuts);
         parts.journal.cut = None;
+        parts.commits.timelines.stored();
         parts.journal.trim(&mut parts.space, self.root.journal_start);
         Phase::Idle
     }

@@ -12,10 +12,11 @@ use crate::error::IoError;
 use crate::fair::Fair;
 use crate::format::record::Entry;
 use crate::mail::{Message, ToPort};
-use crate::numbers::{Sequence, Version};
+use crate::numbers::{Sequence, Stamp, Version};
 use crate::request::{Edit, Request};
 use crate::settings::Safeguard;
 use crate::tx::conflicts::{Conflicts, Fragments};
+use crate::versions::timelines::Timelines;
 
 /// Discards longer than this take turns, so that other commits pass between them.
 const BULK_BLOCKS: u64 = 1 << 14;
@@ -27,6 +28,7 @@ type Waiting = VecDeque<(Sequence, Box<Request>)>;
 pub(super) struct Commits {
     pub watches: Watches,
     pub conflicts: Conflicts,
+    pub timelines: Timelines,
     /// Transactions' commits that have their results.
     pub finished: Queue,
     pub last_version: Version,
@@ -45,9 +47,10 @@ pub(super) struct Commits {
 }
 
 impl Commits {
-    pub fn new(watches: Watches, last_version: Version) -> Self {
+    pub fn new(watches: Watches, timelines: Timelines, last_version: Version) -> Self {
         Self {
             watches,
+            timelines,
             conflicts: Conflicts::default(),
             finished: Queue::new(),
             last_version,
@@ -169,8 +172,7 @@ impl Commits {
         let mut verdict = Ok(());
         for catalog in catalogs {
             for edit in &request.edits {
-                match catalog.check(edit.extent()) {
-                    Ok(volume) if volume.origin.is_some() => verdict = Err(IoError::WriteProtected),
+                match catalog.check_write(edit.extent(), request.round) {
                     Ok(volume) => request.durable |= volume.sync,
                     Err(error) => verdict = Err(error),
                 }
@@ -192,6 +194,13 @@ impl Commits {
         {
             verdict = verdict.and_then(|()| self.conflicts.check(plan.began, &plan.guards));
         }
+        let named = request.plan.as_ref().and_then(|plan| plan.stamp);
+        let chosen = named.filter(|(_, stamp)| stamp.0 != 0);
+        if chosen.is_some_and(|(volume, stamp)| {
+            stamp <= self.timelines.ahead(volume) || stamp > Stamp::CHOSEN_MAX
+        }) {
+            verdict = verdict.and(Err(IoError::Superseded));
+        }
         if let Err(error) = verdict.and_then(|()| self.watches.check(request)) {
             return self.refuse_next(cx, error);
         }
@@ -200,6 +209,12 @@ impl Commits {
         let version = self.last_version;
         (request.version, request.markers) = (Some(version), markers);
         self.unapplied_markers += markers;
+        request.stamp = named
+            .map(|(volume, _)| self.timelines.appended(volume, version, chosen.map(|it| it.1)));
+        for edits in request.edits.chunk_by(|a, b| a.extent().volume == b.extent().volume) {
+            self.timelines.appended(edits[0].extent().volume, version, None);
+        }
+        let stamp = chosen.map(|(volume, stamp)| (Entry::Stamp { volume, version, stamp }, None));
         let logged =
             request.edits.iter().filter(|edit| !matches!(edit, Edit::Expect { .. })).count();
         if self.conflicts.is_watching() {
@@ -213,13 +228,17 @@ impl Commits {
             .plan
             .as_ref()
             .map(|plan| (Entry::Outcome { serial: plan.serial, version }, None));
-        let size = (logged + usize::from(outcome.is_some()), request.data_blocks() as usize);
+        let size = (
+            logged + usize::from(outcome.is_some()) + usize::from(stamp.is_some()),
+            request.data_blocks() as usize,
+        );
         let edits = request.edits.drain(..).filter_map(|edit| self.watches.resolve(edit));
         let entries = edits.map(|edit| match edit {
             Edit::Put { key, page, crc } => (Entry::Write { key, version, crc }, Some(page)),
             discard => (Entry::Discard { extent: discard.extent(), version }, None),
         });
-        let sequence = appender.append(cx, space, size, entries.chain(outcome));
+        let sequence =
+            appender.append(cx, space, size, stamp.into_iter().chain(entries).chain(outcome));
         self.unapplied.push_back((sequence, request));
     }
 

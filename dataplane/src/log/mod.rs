@@ -9,7 +9,9 @@ mod cleaner;
 mod commits;
 mod compactor;
 mod flusher;
+mod inquiries;
 pub(crate) mod journal;
+mod keeper;
 mod labeller;
 mod mender;
 mod pacer;
@@ -36,7 +38,9 @@ use cleaner::Cleaner;
 use commits::Commits;
 use compactor::Compactor;
 use flusher::Flusher;
+use inquiries::Inquiries;
 use journal::Journal;
+use keeper::Keeper;
 use labeller::Labeller;
 use mender::Mender;
 use reclaimer::Reclaimer;
@@ -61,6 +65,7 @@ use crate::numbers::{BLOCK_BYTES, Held, Sequence, Tick, Version, VolumeId};
 use crate::request::Request;
 use crate::shard::map::Report;
 use crate::tx::table::{self, Table};
+use crate::versions::timelines::Timelines;
 
 /// The pages that the log may hold for its own work.
 pub(crate) const PAGES_MAX: usize = (appender::RECORDS_MAX + 4) * (ENTRIES_MAX + 1)
@@ -79,7 +84,7 @@ const ANNOUNCE_AFTER: Duration = Duration::from_millis(2);
 /// What recovery hands over.
 pub(crate) struct Recovered {
     pub root: Root,
-    pub manifest: Manifest<Arc<Catalog>>,
+    pub manifest: Manifest<Arc<Catalog>, Timelines>,
     pub last: Sequence,
     pub tail: Cursor,
     pub space: Space,
@@ -114,6 +119,8 @@ pub(crate) struct Log {
     appraiser: Appraiser,
     checkpointer: Checkpointer,
     cleaner: Cleaner,
+    inquiries: Inquiries,
+    keeper: Keeper,
     labeller: Labeller,
     mender: Mender,
     reclaimer: Reclaimer,
@@ -149,7 +156,11 @@ impl Log {
         let parts = Parts {
             transactions: Table::new(manifest.outcomes, cx.geometry().outcomes_remembered()),
             appender: Appender::new(cx, root.opened, last, tail),
-            commits: Commits::new(Watches::new(cx.pages.take_zeroed()), manifest.last_version),
+            commits: Commits::new(
+                Watches::new(cx.pages.take_zeroed()),
+                manifest.timelines,
+                manifest.last_version,
+            ),
             compactor: Compactor::default(),
             flusher: Flusher::new(Owner::LogFlusher, last),
             rest_flusher: Flusher::new(Owner::RestFlusher, last),
@@ -168,6 +179,8 @@ impl Log {
             appraiser: Appraiser::default(),
             checkpointer: Checkpointer::new(cx, root),
             cleaner,
+            inquiries: Inquiries::default(),
+            keeper: Keeper::default(),
             labeller: Labeller::default(),
             mender: Mender::default(),
             scribe,
@@ -181,7 +194,7 @@ impl Log {
     }
 
     pub fn change(&mut self, change: Change, answer: Reply<Result<(), CatalogError>>) {
-        self.registrar.receive(change, answer);
+        self.registrar.receive(change, registrar::Answer::Reply(answer));
     }
 
     pub fn appraise(&mut self, answer: appraiser::Answer) {
@@ -222,6 +235,9 @@ impl Log {
             ToLog::ReadWithin(serial, extent, reader) => {
                 self.read_within(cx, serial, extent, reader)
             }
+            ToLog::ReadCheapest(asked) => self.read_cheapest(cx, asked.0, asked.1),
+            ToLog::Query(request) => self.query(cx, request),
+            ToLog::Surveyed(survey) => self.surveyed(cx, *survey),
             ToLog::Call(request) => self.call(cx, request),
             ToLog::Base(key, page) => {
                 parts.commits.watches.fetched(key, page);
@@ -333,9 +349,15 @@ impl Log {
         while let Some(done) = self.labeller.release(cx) {
             self.stored(cx, done);
         }
+        self.keep(cx);
         let parts = &mut self.parts;
         if !self.checkpointer.pauses_dispatch() {
-            parts.appender.dispatch(cx, &mut parts.space, &mut parts.transactions);
+            parts.appender.dispatch(
+                cx,
+                &mut parts.space,
+                &mut parts.transactions,
+                &mut parts.commits.timelines,
+            );
         }
         parts.commits.acknowledge(cx, parts.appender.applied, &mut parts.flusher);
         parts.appender.flushed = parts.flusher.flushed;
@@ -422,10 +444,12 @@ impl Log {
             let live = self.parts.space.live_blocks();
             let markers = self.parts.commits.next_markers(self.registrar.newest(), live);
             let admission = self.admission(cx, blocks, markers);
-            let Parts { appender, commits, space, transactions, .. } = &mut self.parts;
+            if matches!(admission, Admission::Never) && self.make_room(cx) {
+                break;
+            }
+            let Parts { appender, commits, space, .. } = &mut self.parts;
             match admission {
                 Admission::Later => break,
-                Admission::Never if transactions.make_room(cx) => break,
                 Admission::Never => commits.refuse_next(cx, IoError::Full),
                 Admission::Now => {
                     let before = appender.appended_blocks;

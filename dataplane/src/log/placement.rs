@@ -4,6 +4,7 @@ use super::space::{Space, Use};
 use crate::format::journal::Pair;
 use crate::format::link::Link;
 use crate::numbers::{LinkId, SegmentId};
+use crate::settings::{Cleaning, Placement, Settings};
 
 /// What the tail leaves free in a link, so that compaction can begin there.
 const LEFT_FOR_COMPACTION: i64 = 2;
@@ -31,8 +32,19 @@ impl Space {
         self.geometry.links.iter().flat_map(ids)
     }
 
-    /// The next free segment along the chain, so that the tail sweeps one link at a time.
-    pub fn open_after(&mut self, mut previous: SegmentId, compacting: bool) -> Option<SegmentId> {
+    /// The next free segment along the chain, so that the tail sweeps one link at a time; or with
+    /// rotation the first on the next link.
+    pub fn open_after(
+        &mut self,
+        mut previous: SegmentId,
+        settings: &Settings,
+    ) -> Option<SegmentId> {
+        let compacting = settings.cleaner == Cleaning::CompactInBody;
+        if let Some(link) =
+            self.geometry.link_of(previous).filter(|_| settings.placement == Placement::Rotate)
+        {
+            previous = SegmentId(link.range().end.0 - 1);
+        }
         if let Some(link) = self.geometry.link_of(previous).filter(|_| compacting) {
             let here = ids(link).filter(|&id| self.is_free(id)).count() as i64;
             if here <= LEFT_FOR_COMPACTION && self.free() > 4 * LEFT_FOR_COMPACTION {

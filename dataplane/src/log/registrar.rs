@@ -7,14 +7,37 @@ use super::Parts;
 use super::checkpointer::{Checkpointer, Promise};
 use super::scribe::Scribe;
 
-use crate::catalog::{Catalog, CatalogError, Change, Lineage};
+use crate::catalog::{Catalog, CatalogError, Change, Lineage, Moment, Step};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::handle::Reply;
 use crate::mail::{Adoption, Order};
 use crate::numbers::{Sequence, Version};
+use crate::request::Request;
+use crate::versions::timelines::reserved_bytes;
 
-type Answer = Reply<Result<(), CatalogError>>;
+pub(super) enum Answer {
+    Reply(Reply<Result<(), CatalogError>>),
+    /// For a step with a replica.
+    Request(Box<Request>),
+}
+
+impl Answer {
+    fn send(self, cx: &mut Context, result: Result<(), CatalogError>) {
+        let for_host = |error| match error {
+            CatalogError::Store(error) => error,
+            CatalogError::TooMany(..) | CatalogError::TooLarge => IoError::Full,
+            CatalogError::BadSize => IoError::OutOfRange,
+            _ => IoError::Diverged,
+        };
+        match self {
+            Self::Reply(reply) => reply.send(result),
+            Self::Request(request) => {
+                crate::tx::table::answer(cx, request, result.map_err(for_host))
+            }
+        }
+    }
+}
 
 enum Phase {
     /// Waits for the commits that its snapshots include, which a checkpoint must not lack.
@@ -37,8 +60,10 @@ pub(super) struct Registrar {
     queue: VecDeque<(Change, Answer)>,
 }
 
+/// With the room that its volumes' timelines need.
 pub(super) fn encoded_bytes(catalog: &Catalog) -> u64 {
     serde_json::to_vec(catalog).expect("a catalog is plain data").len() as u64
+        + reserved_bytes(catalog)
 }
 
 impl Registrar {
@@ -48,6 +73,10 @@ impl Registrar {
 
     pub fn current(&self) -> &Catalog {
         &self.current
+    }
+
+    pub fn shared(&self) -> Arc<Catalog> {
+        self.current.clone()
     }
 
     /// What the next checkpoint stores.
@@ -91,9 +120,12 @@ impl Registrar {
                 | Change::Snapshot { .. }
                 | Change::Clone { .. }
                 | Change::Rollback { .. }
-        );
+                | Change::Steer(Step::Begin { .. })
+        ) || matches!(&change, Change::Set { tuning, .. } if tuning.keep_seconds.flatten().is_some());
         let mut catalog = Catalog::clone(&self.current);
-        let effect = catalog.apply(change, parts.commits.last_version)?;
+        let (version, stamp_of) =
+            (parts.commits.last_version, &|id| parts.commits.timelines.ahead(id));
+        let effect = catalog.apply(change, Moment { version, time: cx.time(), stamp_of })?;
         if grows && encoded_bytes(&catalog) > parts.space.planned.catalog_bytes_max() {
             return Err(CatalogError::TooLarge);
         }
@@ -118,8 +150,17 @@ impl Registrar {
         let Some(staged) = &mut self.staged else {
             let Some((change, answer)) = self.queue.pop_front() else { return false };
             let branches = matches!(change, Change::Snapshot { .. });
+            if let Change::Steer(step) = &change {
+                if self.current.confirm(step, cx.time()) {
+                    answer.send(cx, Ok(()));
+                    return true;
+                }
+                // So that each version of a replica has one of the store's to itself.
+                parts.commits.last_version = parts.commits.last_version + 1;
+            }
             match self.changed(cx, parts, change) {
                 Ok(adoption) => {
+                    parts.commits.timelines.prepare(&adoption.catalog);
                     let (adoption, last) = (Arc::new(adoption), parts.appender.last());
                     let phase = if branches {
                         cx.mail.order_all(|| Order::Branch(adoption.lineage.clone()));
@@ -129,7 +170,7 @@ impl Registrar {
                     };
                     self.staged = Some(Staged { adoption, answer, phase });
                 }
-                Err(error) => answer.send(Err(error)),
+                Err(error) => answer.send(cx, Err(error)),
             }
             return true;
         };
@@ -145,18 +186,19 @@ impl Registrar {
                 if effect.shrinks {
                     parts.transactions.abort_through(Version::NEWEST);
                 }
+                parts.commits.timelines.follow(&staged.adoption.catalog);
                 let shards = cx.mail.order_all(|| Order::Adopt(staged.adoption.clone()));
                 staged.phase = Phase::Adopting(shards);
             }
             Phase::Branching(_) | Phase::Storing(..) if cx.store.read_only().is_some() => {
-                self.staged.take().expect("matched").answer.send(Err(IoError::ReadOnly.into()));
+                self.staged.take().expect("matched").answer.send(cx, Err(IoError::ReadOnly.into()));
             }
             Phase::Adopting(0) => {
                 let staged = self.staged.take().expect("matched");
                 self.current = staged.adoption.catalog.clone();
                 scribe.start(&self.current);
                 cx.store.publish(self.current.clone());
-                staged.answer.send(Ok(()));
+                staged.answer.send(cx, Ok(()));
             }
             _ => return false,
         }

@@ -7,7 +7,7 @@ use super::space::{Segment, Space};
 use crate::context::Context;
 use crate::format::record::Cursor;
 use crate::numbers::{LinkId, SegmentId};
-use crate::settings::Cleaning;
+use crate::settings::{Cleaning, Placement};
 
 /// The headroom below which cleaning is urgent.
 pub(super) fn wanted_headroom(space: &Space) -> i64 {
@@ -29,7 +29,9 @@ pub(super) fn cleans_ahead(cx: &Context) -> bool {
     let (settings, links) = (&cx.store.settings, &cx.geometry().links);
     let usual = settings.cleaner == Cleaning::CompactInBody
         || links.iter().any(|link| cx.members.seeks(link));
-    settings.clean_ahead.unwrap_or(usual && links.len() > 1)
+    settings
+        .clean_ahead
+        .unwrap_or(usual && links.len() > 1 && settings.placement == Placement::Chain)
 }
 
 /// What is known of the need to clean.

@@ -54,7 +54,19 @@ impl Log {
         extent: Extent,
         reader: Reader,
     ) {
-        match self.parts.transactions.version_of(serial, extent.volume) {
+        let (pin, timeline) = (
+            self.keeper.pins.get(&(extent.volume, serial)),
+            self.parts.commits.timelines.get(extent.volume),
+        );
+        let replica =
+            self.registrar.newest().volume(extent.volume).and_then(|it| it.replica.as_ref());
+        let newest = replica
+            .filter(|_| pin.is_none())
+            .map_or(extent.volume, |it| it.changed.max(extent.volume));
+        let is_kept =
+            |&at: &Version| timeline.and_then(|it| it.oldest).is_some_and(|oldest| oldest.0 <= at);
+        let pinned = |own| pin.map_or(Ok(own), |&at| Some(at).filter(is_kept).ok_or(IoError::Gone));
+        match self.parts.transactions.version_of(serial, newest).and_then(pinned) {
             Ok(at) => split_read(cx, Read { extent, reader, at }),
             Err(error) => {
                 crate::shard::refuse(cx, Read { extent, reader, at: Version::NEWEST }, error)

@@ -182,9 +182,12 @@ pub(super) fn write_first_checkpoint(
     let full =
         || OpenError::Unsupported("the links have no free segment left to go on in".to_owned());
     let first_pair = space.open_journal_pair().ok_or_else(full)?;
-    let segment = space.open_after(SegmentId(0), false).ok_or_else(full)?;
-    let replay =
-        Cursor { segment, offset: 0, next: space.open_after(segment, false).ok_or_else(full)? };
+    let segment = space.open_after(SegmentId(0), &Default::default()).ok_or_else(full)?;
+    let replay = Cursor {
+        segment,
+        offset: 0,
+        next: space.open_after(segment, &Default::default()).ok_or_else(full)?,
+    };
     let (geometry, mut bytes) = (&members.geometry, [0; PAGE_BYTES]);
     let mut header = PageHeader {
         epoch: start.opened,

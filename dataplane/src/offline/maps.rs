@@ -9,6 +9,7 @@ use crate::numbers::{Extent, Held, Key, Lba, Place, Slot, Version};
 use crate::settings::Settings;
 use crate::shard::map::{Map, Report};
 use crate::store::Stripes;
+use crate::versions::timelines::Timelines;
 
 pub(super) struct Maps {
     stripes: Stripes,
@@ -42,10 +43,14 @@ impl Maps {
         self.maps.iter().flat_map(Map::iter)
     }
 
-    /// Call it before replaying, so that the versions that snapshots see are kept.
-    pub fn adopt(&mut self, catalog: &Catalog) {
-        let lineage = Arc::new(Lineage::of(catalog));
-        self.maps.iter_mut().for_each(|map| map.lineage = lineage.clone());
+    /// Call it before replaying, so that the versions that snapshots and volumes want are kept.
+    pub fn adopt(&mut self, catalog: &Catalog, timelines: &Timelines) {
+        let (lineage, horizons) =
+            (Arc::new(Lineage::of(catalog)), Arc::new(timelines.horizons().clone()));
+        for map in &mut self.maps {
+            map.lineage = lineage.clone();
+            map.set_horizons(horizons.clone());
+        }
     }
 
     pub fn load(&mut self, delta: Delta) {
@@ -71,16 +76,17 @@ impl Maps {
             Entry::Write { key, crc, version } => {
                 self.of(key).put(key, Slot { place, crc }, version, &mut deltas(journal))
             }
-            Entry::Move { key, from, crc, rotten, .. } => {
+            Entry::Move { key, from, crc, rotten, version } => {
                 self.of(key).relocate(
                     key,
                     (from, place),
+                    version,
                     (!rotten).then_some(crc),
                     &mut deltas(journal),
                 );
             }
             Entry::Discard { extent, version } => self.clear(extent, Some(version), journal),
-            Entry::Outcome { .. } => {}
+            Entry::Outcome { .. } | Entry::Stamp { .. } => {}
         }
     }
 

@@ -16,7 +16,7 @@ use crate::log::Log;
 use crate::mail::{LOG_CORE, Mail};
 use crate::members::Members;
 use crate::numbers::{BLOCK_BYTES, CoreId, Place, Tick};
-use crate::settings::{Cleaning, Safeguard, Settings};
+use crate::settings::{Cleaning, Placement, Safeguard, Settings};
 use crate::shard::Shard;
 use crate::store::Store;
 
@@ -35,11 +35,12 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
         )));
     }
     let mut recognised = Recognised::whole(devices)?;
-    let saves_power =
-        recognised.members.geometry.meta.is_some() && settings.cleaner == Cleaning::MoveToTail;
+    let saves_power = recognised.members.geometry.meta.is_some()
+        && settings.cleaner == Cleaning::MoveToTail
+        && settings.placement == Placement::Chain;
     if settings.power_saving && !saves_power {
-        let need = "power saving needs a metadata device and the move-to-tail cleaner, since \
-                    checkpoints and compaction write to the body; remove `power-saving` from skink.toml";
+        let need = "power saving needs a metadata device, the move-to-tail cleaner and the chain \
+                    placement, since the others write to the body; remove `power-saving` from skink.toml";
         return Err(OpenError::Unsupported(need.to_owned()));
     }
     let mut disks = Disks::new(&recognised.members.devices)?;

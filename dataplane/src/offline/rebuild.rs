@@ -20,6 +20,7 @@ use crate::numbers::{Place, SegmentId, VolumeId};
 use crate::settings::Settings;
 use crate::shard::map::Map;
 use crate::tx::outcomes::Outcomes;
+use crate::versions::timelines::Timelines;
 
 /// More commits than a crash can undo. Versions go on this far ahead after one, so that salvage
 /// never takes an undone write for newer than a real one.
@@ -45,7 +46,8 @@ pub(super) fn rebuild(
     let mut maps = Maps::new(settings);
     let Loaded { mut manifest, pairs, degraded } =
         load(members, disks, &root, |delta| maps.load(delta))?;
-    maps.adopt(&manifest.catalog);
+    let mut timelines = Timelines::load(std::mem::take(&mut manifest.timelines), &manifest.catalog);
+    maps.adopt(&manifest.catalog, &timelines);
     let replay = replay(members, disks, &root, settings.accept_loss)?;
     let journal_segments: Vec<SegmentId> = pairs.iter().flatten().copied().collect();
     let stored = root.journal_start..root.journal_end;
@@ -56,6 +58,7 @@ pub(super) fn rebuild(
         for (entry, place) in record::with_places(record.header.place, &record.entries) {
             manifest.last_version = manifest.last_version.max(entry.version());
             maps.replay(entry, place, |delta| _ = journal.add(delta));
+            timelines.apply(entry);
             if let Entry::Outcome { serial, .. } = entry {
                 manifest.outcomes.record(serial, members.geometry.outcomes_remembered());
             }
@@ -68,11 +71,18 @@ pub(super) fn rebuild(
     }
     if replay.lost > 0 {
         manifest.outcomes = Outcomes::unknown_through(manifest.outcomes.next());
+        timelines.forget();
+        maps.adopt(&manifest.catalog, &timelines);
     }
     maps.trim(&manifest.catalog, |delta| _ = journal.add(delta));
     let space =
         survey(members, &mut maps, &manifest.catalog, &mut journal, &journal_segments, &replay)?;
-    let Manifest { catalog, last_version, sweep_start, sweep_next, lifetime, outcomes } = manifest;
+    timelines.resume(!root.closed, |id| {
+        maps.maps.iter_mut().flat_map(|map| map.list_retained(id)).collect()
+    });
+    timelines.prepare(&manifest.catalog);
+    let Manifest { catalog, last_version, sweep_start, sweep_next, lifetime, outcomes, .. } =
+        manifest;
     let recovered = Recovered {
         root,
         manifest: Manifest {
@@ -82,6 +92,7 @@ pub(super) fn rebuild(
             sweep_next,
             lifetime,
             outcomes,
+            timelines,
         },
         catalog_blocks: maps.maps.iter().map(|map| map.blocks_of(VolumeId::CATALOG)).sum(),
         last: replay.last,

@@ -25,10 +25,12 @@ use crate::format::record::Entry;
 use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Lba, Place, SegmentId, Sequence, VolumeId};
+use crate::numbers::{Epoch, Lba, Place, SegmentId, Sequence, Version, VolumeId};
 use crate::settings::{Settings, Witness};
 use crate::topology::Array;
 use crate::tx::outcomes::Outcomes;
+use crate::versions::Point;
+use crate::versions::timelines::{Stored, Timelines};
 
 /// How to salvage a store.
 #[derive(Clone, Default)]
@@ -121,6 +123,13 @@ pub fn salvage(
     let catalog_found = catalog.is_some();
     let mut catalog = catalog.unwrap_or_default();
     let unnamed = name_strangers(&mut catalog, &edits, &members);
+    let chosen = edits.iter().filter_map(|(entry, ..)| match *entry {
+        Entry::Stamp { volume, version, stamp } => Some((volume, Point(version, stamp))),
+        _ => None,
+    });
+    let points = catalog.volumes().iter().filter_map(|it| Some(it.replica.as_ref()?.point.0));
+    let last_version = points.fold(last.version, Version::max) + VERSIONS_SKIPPED;
+    catalog.renumber(last_version, chosen);
     let (maps, damaged) = apply(&catalog, edits);
     let data = || maps.iter().filter(|held| held.slot.data().is_some());
 
@@ -134,7 +143,8 @@ pub fn salvage(
     }
     let manifest = Manifest {
         catalog: Some(&catalog),
-        last_version: last.version + VERSIONS_SKIPPED,
+        last_version,
+        timelines: Stored::new(),
         outcomes: Outcomes::unknown_through(last.serial),
         ..Manifest::default()
     };
@@ -177,7 +187,7 @@ fn name_strangers(
 /// The versions that the catalog's volumes and snapshots see, and the places that are damaged.
 fn apply(catalog: &Catalog, edits: Vec<(Entry, Place, bool)>) -> (Maps, HashSet<Place>) {
     let (mut maps, mut damaged) = (Maps::new(&Settings::default()), HashSet::new());
-    maps.adopt(catalog);
+    maps.adopt(catalog, &Timelines::load(Stored::new(), catalog));
     for commit in edits.chunk_by(|(a, ..), (b, ..)| a.version() == b.version()) {
         let mut written = HashSet::new();
         for &(entry, place, intact) in commit {

@@ -8,7 +8,17 @@ use super::map::{Map, Report};
 use crate::chain::Done;
 use crate::context::Context;
 use crate::mail::ToLog;
-use crate::numbers::{Key, MemberId, Slot, Version};
+use crate::numbers::{Held, Key, Lba, MemberId, Place, Slot, Version, VolumeId};
+
+/// What the caches know a version by: the newest by its address, and an older one by its place.
+#[inline]
+pub(super) fn cache_key(held: Held) -> Key {
+    if held.until == Version::NEWEST { held.key } else { place_key(held.slot.place) }
+}
+
+fn place_key(place: Place) -> Key {
+    Key { volume: VolumeId::PLACES, lba: Lba(place.0) }
+}
 
 pub(super) struct Blocks {
     pub map: Map,
@@ -16,12 +26,20 @@ pub(super) struct Blocks {
     pub flash: Option<Flash>,
     /// The cache device that `flash` was made for.
     cache_member: Option<MemberId>,
+    /// Whether the caches have ever had an older version, so that each death must be looked up.
+    has_older: bool,
 }
 
 impl Blocks {
     pub fn new(cx: &Context, map: Map) -> Self {
         let ram = TailCache::new(cx.store.settings.cache_pages_per_core());
-        Self { map, ram, flash: Flash::new(cx), cache_member: cx.geometry().cache }
+        Self {
+            map,
+            ram,
+            flash: Flash::new(cx),
+            cache_member: cx.geometry().cache,
+            has_older: false,
+        }
     }
 
     /// Starts afresh if the cache device has been replaced.
@@ -47,6 +65,10 @@ impl Blocks {
                 Report::Set { key, slot, .. } => {
                     self.ram.moved(key, cx.geometry().link_at(slot.place).id())
                 }
+                Report::Dead(place) if self.has_older => {
+                    self.ram.remove(place_key(place));
+                    self.flash.iter_mut().for_each(|flash| flash.remove(place_key(place)));
+                }
                 _ => {}
             }
             cx.mail.tell_log(ToLog::Report(report));
@@ -55,13 +77,37 @@ impl Blocks {
 
     #[inline]
     pub fn put(&mut self, cx: &mut Context, key: Key, slot: Slot, version: Version, page: Page) {
+        if self.has_older || !self.map.horizons.is_empty() {
+            return self.put_among_older(cx, key, slot, version, page);
+        }
         self.cache(cx, key, slot, page);
         self.map.put(key, slot, version, &mut |report| cx.mail.tell_log(ToLog::Report(report)));
     }
 
-    /// Makes `page` the last to leave RAM. It must be the newest version.
+    /// The version that it replaces stays in RAM, if it is there and its volume keeps it.
+    fn put_among_older(
+        &mut self,
+        cx: &mut Context,
+        key: Key,
+        slot: Slot,
+        version: Version,
+        page: Page,
+    ) {
+        let replaced = self.ram.get(key).filter(|_| version > self.map.horizon(key.volume));
+        let replaced = replaced.cloned().zip(self.map.get(key));
+        self.cache(cx, key, slot, page);
+        self.change(cx, |map, mut report| map.put(key, slot, version, &mut report));
+        if let Some((page, old)) =
+            replaced.filter(|(_, old)| self.map.older.get(&(key, version)) == Some(old))
+        {
+            self.cache(cx, place_key(old.place), old, page);
+        }
+    }
+
+    /// Makes `page` the last to leave RAM. `key` is its [`cache_key`].
     #[inline]
     pub fn cache(&mut self, cx: &mut Context, key: Key, slot: Slot, page: Page) {
+        self.has_older |= key.volume == VolumeId::PLACES;
         if let Some(flash) = &mut self.flash {
             flash.remove(key);
         }

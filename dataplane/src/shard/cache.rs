@@ -1,6 +1,6 @@
 //! The most recently written blocks, in the very pages that the device wrote from.
 //!
-//! It holds newest versions only, by address: a write replaces its block, and a discard removes it.
+//! It holds newest versions by address: a write replaces its block, and a discard removes it.
 //! The table is open-addressed so that a lookup is one memory access, which can be prefetched.
 
 use std::collections::VecDeque;

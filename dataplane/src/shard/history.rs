@@ -1,4 +1,5 @@
-//! Which older versions a shard keeps: those that a snapshot, a clone or a transaction can see.
+//! Which older versions a shard keeps: those that a snapshot, a clone or a transaction can see, and
+//! those after their volume's horizon.
 //!
 //! A version lasts from the end of the one before it in the side table. That may be earlier than
 //! the truth, but only by a span in which nobody looks. Once nobody can see a version, nobody ever
@@ -25,13 +26,14 @@ struct Viewers {
     count: usize,
     first: VolumeId,
     transaction: bool,
+    retained: bool,
 }
 
 impl Map {
     /// Whether anyone might want an older version.
     #[inline]
     pub(super) fn is_watched(&self) -> bool {
-        self.pins.is_some() || self.lineage.has_bases
+        self.pins.is_some() || self.lineage.has_bases || !self.horizons.is_empty()
     }
 
     /// Stops counting at `enough`.
@@ -44,7 +46,10 @@ impl Map {
                 (true, Version::NEWEST) => {
                     (found.count, found.first) = (found.count + 1, key.volume)
                 }
-                (active, _) => found.transaction |= active && self.pins.is_some_and(is_open),
+                (active, until) => {
+                    found.transaction |= active && self.pins.is_some_and(is_open);
+                    found.retained |= until > self.horizon(key.volume);
+                }
             }
             for (_, child) in self.lineage.children(key, versions.clone()) {
                 if found.count >= enough {
@@ -74,6 +79,7 @@ impl Map {
         branchings
             .find(|&at| self.viewers(key, at..at + 1, 1).count > 0)
             .unwrap_or(Version(until.0 - 1))
+            .min(self.horizon(key.volume).max(since))
     }
 
     fn last_replaced(&self, key: Key) -> Option<(Version, Slot)> {
@@ -95,7 +101,13 @@ impl Map {
         } else {
             Viewers::default()
         };
-        if since >= until || viewers.count == 0 && open.is_none_or(|pins| pins.newest < since) {
+        let retained = until > self.horizon(key.volume);
+        if since >= until
+            || !retained
+                && !viewers.retained
+                && viewers.count == 0
+                && open.is_none_or(|pins| pins.newest < since)
+        {
             if old.is_none() {
                 self.prune_below(key, report);
             }
@@ -104,7 +116,10 @@ impl Map {
         let held = Held { key, until, slot: old.unwrap_or(Slot::ABSENT) };
         self.restore(held);
         self.transient.extend(open.map(|_| (until, key)));
-        if viewers.count > 0 {
+        if retained {
+            self.retained.entry(key.volume).or_default().push_back((until, key.lba));
+        }
+        if retained || viewers.retained || viewers.count > 0 {
             report(Report::Delta(Delta::Set(held)));
         }
         true
@@ -120,10 +135,12 @@ impl Map {
     ) -> bool {
         let kept = self.keep(key, Some(old), until, report);
         // Otherwise writing and discarding ever new blocks would grow the table without bound.
-        if let Some((marker, Slot::ABSENT)) = self.last_replaced(key) {
+        if let Some((marker, Slot::ABSENT)) =
+            self.last_replaced(key).filter(|it| it.0 <= self.horizon(key.volume))
+        {
             self.forget(key, marker);
             // A snapshot may see it, so recovery could not tell that it has gone.
-            if self.lineage.has_bases {
+            if self.lineage.has_bases || !self.horizons.is_empty() {
                 report(Report::Delta(Delta::Forget(key, marker)));
             }
         }
@@ -168,12 +185,15 @@ impl Map {
         }
     }
 
-    /// Calls `visit` with each version of `key` that is not an active volume's newest, and its span.
+    /// Calls `visit` with each version of `key` that is neither an active volume's newest nor after its
+    /// horizon, and its span.
     fn spans(&self, key: Key, mut visit: impl FnMut(Range<Version>, Slot)) {
         let retired = self.get(key).filter(|_| !self.lineage.is_active(key.volume));
-        let mut since = Version(0);
-        for (until, slot) in
-            self.older_from(key, since).chain(retired.map(|slot| (Version::NEWEST, slot)))
+        let (mut since, horizon) = (Version(0), self.horizon(key.volume));
+        for (until, slot) in self
+            .older_from(key, since)
+            .take_while(|it| it.0 <= horizon)
+            .chain(retired.map(|slot| (Version::NEWEST, slot)))
         {
             visit(std::mem::replace(&mut since, until)..until, slot);
         }
@@ -184,7 +204,10 @@ impl Map {
         let mut unseen = Vec::new();
         self.spans(key, |span, slot| {
             let (until, viewers) = (span.end, self.viewers(key, span, 1));
-            unseen.extend((viewers.count == 0 && !viewers.transaction).then_some((until, slot)));
+            unseen.extend(
+                (viewers.count == 0 && !viewers.transaction && !viewers.retained)
+                    .then_some((until, slot)),
+            );
         });
         for (until, slot) in unseen {
             if until == Version::NEWEST {
@@ -206,12 +229,11 @@ impl Map {
         }
     }
 
-    /// Whether versions wait to be dropped that only transactions that have ended could see.
+    /// Whether versions wait to be dropped that a horizon has passed, or that only ended transactions saw.
     #[inline]
     pub fn has_expired(&self) -> bool {
-        self.transient
-            .front()
-            .is_some_and(|&(until, _)| self.pins.is_none_or(|pins| until <= pins.oldest))
+        let has_ended = |&(until, _): &_| self.pins.is_none_or(|pins| until <= pins.oldest);
+        !self.passed.is_empty() || self.transient.front().is_some_and(has_ended)
     }
 
     pub fn transient_versions(&self) -> usize {
@@ -220,12 +242,17 @@ impl Map {
 
     pub fn expire(&mut self, most: usize, report: &mut impl FnMut(Report)) {
         for _ in 0..most {
+            if let Some(key) = self.next_passed() {
+                self.prune(key, report);
+                self.prune_below(key, report);
+                continue;
+            }
             let Some((until, key)) =
                 self.has_expired().then(|| self.transient.pop_front()).flatten()
             else {
                 return;
             };
-            if self.lineage.has_bases {
+            if self.lineage.has_bases || !self.horizons.is_empty() {
                 self.prune(key, report);
                 self.prune_below(key, report);
             } else if let Some(slot) = self.older.remove(&(key, until)) {
@@ -252,7 +279,7 @@ impl Map {
     pub fn appraise(&self, key: Key, mut credit: impl FnMut(VolumeId)) {
         self.spans(key, |span, slot| {
             let viewers = self.viewers(key, span, 2);
-            if slot.data().is_some() && viewers.count == 1 {
+            if slot.data().is_some() && viewers.count == 1 && !viewers.retained {
                 credit(viewers.first);
             }
         });

@@ -14,6 +14,7 @@ use crate::catalog::Lineage;
 use crate::format::journal::Delta;
 use crate::numbers::{Extent, Held, Key, Lba, Place, Slot, Version, VolumeId};
 use crate::store::Stripes;
+use crate::versions::timelines::Horizons;
 
 /// What the log must know of a change.
 pub(crate) enum Report {
@@ -42,6 +43,11 @@ pub(crate) struct Map {
     pub pins: Option<Pins>,
     /// The older versions that were kept while a transaction was open, oldest first.
     pub(super) transient: VecDeque<(Version, Key)>,
+    pub(super) horizons: Arc<Horizons>,
+    /// For each volume that keeps older versions, those after its horizon, oldest first.
+    pub(super) retained: BTreeMap<VolumeId, VecDeque<(Version, Lba)>>,
+    /// Those that a horizon has passed.
+    pub(super) passed: VecDeque<(VolumeId, VecDeque<(Version, Lba)>)>,
     /// How many entries are markers, which take memory and journal but no place.
     pub markers: u64,
 }
@@ -117,6 +123,7 @@ impl Map {
         &mut self,
         key: Key,
         (from, to): (Place, Place),
+        written: Version,
         crc: Option<Crc>,
         report: &mut impl FnMut(Report),
     ) {
@@ -125,9 +132,13 @@ impl Map {
             self.restore(Held { key, until: Version::NEWEST, slot });
             return report(Report::Set { key, slot, dead: Some(from), growth: 0 });
         }
+        // A block may have very many versions, so the one that followed its writing is tried first.
+        let likely = self.older_from(key, written + 1).next().filter(|(_, slot)| copied(slot));
+        let (first, last) =
+            likely.map_or((Version(0), Version::NEWEST), |(until, _)| (until, until));
         let mut dead = to;
         // All that match: in recovery, a version that is no longer needed may claim the same place.
-        for (&(_, until), slot) in self.older.range_mut((key, Version(0))..(key, Version::NEWEST)) {
+        for (&(_, until), slot) in self.older.range_mut((key, first)..=(key, last)) {
             if copied(slot) {
                 (slot.place, dead) = (to, from);
                 report(Report::Delta(Delta::Set(Held { key, until, slot: *slot })));

@@ -11,6 +11,8 @@ pub(crate) mod history;
 pub(crate) mod index;
 pub(crate) mod map;
 mod reads;
+mod retention;
+pub(crate) mod survey;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,12 +21,13 @@ use blocks::Blocks;
 use chores::{Chore, clear_slice};
 use map::Map;
 use reads::Reads;
-pub(crate) use reads::refuse;
+pub(crate) use reads::{Source, refuse};
 use skink_drivers::Page;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Volume};
 use crate::chain::{Done, Owner};
 use crate::context::Context;
+use crate::error::IoError;
 use crate::mail::{Message, Order, Read, ToLog};
 use crate::numbers::{Extent, Key, Lba, Version};
 
@@ -86,6 +89,15 @@ impl Shard {
     #[inline]
     pub fn read(&mut self, cx: &mut Context, read: Read) {
         match self.catalog.check(read.extent) {
+            Ok(Volume { replica: Some(replica), .. }) if replica.snapshot.is_none() => {
+                refuse(cx, read, IoError::NotYet)
+            }
+            Ok(Volume { replica: Some(replica), share, .. }) => self.reads.start(
+                cx,
+                &mut self.blocks,
+                Read { at: read.at.min(replica.point.0), ..read },
+                *share,
+            ),
             Ok(volume) => self.reads.start(cx, &mut self.blocks, read, volume.share),
             Err(error) => refuse(cx, read, error),
         }
@@ -112,9 +124,10 @@ impl Shard {
         let blocks = &mut self.blocks;
         match order {
             Order::Put { key, slot, version, page } => blocks.put(cx, key, slot, version, page),
-            Order::Move { key, from, to, crc } => {
-                blocks
-                    .change(cx, |map, mut report| map.relocate(key, (from, to), crc, &mut report));
+            Order::Move { key, from, to, version, crc } => {
+                blocks.change(cx, |map, mut report| {
+                    map.relocate(key, (from, to), version, crc, &mut report)
+                });
             }
             Order::Clear(extent, version) => self.clear(cx, extent, version),
             Order::Read(read) => self.read(cx, read),
@@ -140,6 +153,12 @@ impl Shard {
                 self.chores.push_back(Chore::Search(seeker, Key::default(), places))
             }
             Order::Pins(pins) => blocks.map.pins = pins,
+            Order::Retain(horizons) => blocks.map.set_horizons(horizons),
+            Order::Survey(mut survey) => {
+                blocks.survey(cx, &mut survey);
+                survey.reads.extend(self.reads.queued());
+                cx.mail.tell_log(ToLog::Surveyed(survey));
+            }
             Order::Expire => self.chores.push_back(Chore::Expire),
             Order::Appraise => {
                 self.chores.push_back(Chore::Appraise(Key::default(), Default::default()))

@@ -3,7 +3,7 @@
 use skink_drivers::{Crc, DeviceBlock, Io, Operation, Page};
 use slab::Slab;
 
-use super::blocks::Blocks;
+use super::blocks::{Blocks, cache_key};
 use super::flash::Cached;
 use crate::catalog::Share;
 use crate::chain::{Done, Owner, Sides};
@@ -16,7 +16,7 @@ use crate::numbers::{
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Source {
+pub(crate) enum Source {
     Cache(MemberId),
     Link(LinkId),
 }
@@ -24,6 +24,7 @@ enum Source {
 /// Blocks that are consecutive both in their volume and in their source.
 struct Run {
     reader: Reader,
+    at: Version,
     tenant: VolumeId,
     share: Share,
     /// In the volume that wrote it, which may be a base of the one being read.
@@ -48,7 +49,12 @@ struct Window {
     /// The generation of the geometry that `size` is for.
     sized_for: u64,
     waiting: Fair<usize>,
+    /// Those that wait, and those in flight.
+    runs: u64,
 }
+
+/// Who reads which volume, and as of when.
+type Asker = (Reader, VolumeId, Version);
 
 const SMALL_BLOCKS: usize = 8;
 
@@ -113,13 +119,17 @@ fn reply(cx: &mut Context, reader: Reader, key: Key, page: Result<Page, IoError>
 fn deliver(
     cx: &mut Context,
     blocks: &mut Blocks,
-    reader: Reader,
+    (reader, volume, at): Asker,
     key: Key,
     slot: Slot,
     page: Page,
 ) {
-    if reader.keeps() && blocks.map.get(key) == Some(slot) {
-        blocks.cache(cx, key, slot, page.clone());
+    // It may have been replaced or dropped meanwhile.
+    if reader.keeps()
+        && let Some(held) =
+            blocks.map.locate(Key { volume, ..key }, at).filter(|it| it.slot == slot)
+    {
+        blocks.cache(cx, cache_key(held), slot, page.clone());
     }
     reply(cx, reader, key, Ok(page));
 }
@@ -155,25 +165,31 @@ impl Reads {
                 reply(cx, read.reader, key, Ok(page.clone()));
                 continue;
             }
-            let Some(Held { key, until, slot }) = blocks.map.locate(key, read.at) else {
+            let Some(held @ Held { key, slot, .. }) = blocks.map.locate(key, read.at) else {
                 reply(cx, read.reader, key, Ok(self.zeros.clone()));
                 continue;
             };
-            // The caches have only newest versions.
-            let is_newest = until == Version::NEWEST;
-            if is_newest && let Some((page, on_tail)) = blocks.ram.get_on(key, tail) {
+            let cached = cache_key(held);
+            if let Some((page, on_tail)) = blocks.ram.get_on(cached, tail) {
                 count(cx, true, on_tail);
                 let page = page.clone();
-                deliver(cx, blocks, read.reader, key, slot, page);
+                deliver(cx, blocks, (read.reader, read.extent.volume, read.at), key, slot, page);
                 continue;
             }
             let link = cx.geometry().link_at(slot.place).id();
-            let flash = blocks.flash.as_ref().filter(|_| is_newest);
-            let (source, start) = match flash.and_then(|flash| Some((flash, flash.get(key)?))) {
+            let flash = blocks.flash.as_ref();
+            let (source, start) = match flash.and_then(|flash| Some((flash, flash.get(cached)?))) {
                 Some((_, Cached::Waiting(page))) => {
                     count(cx, true, link == tail);
                     let page = page.clone();
-                    deliver(cx, blocks, read.reader, key, slot, page);
+                    deliver(
+                        cx,
+                        blocks,
+                        (read.reader, read.extent.volume, read.at),
+                        key,
+                        slot,
+                        page,
+                    );
                     continue;
                 }
                 Some((flash, Cached::At(block))) => (Source::Cache(flash.member), block.0),
@@ -192,6 +208,7 @@ impl Reads {
             }
             let run = open.get_or_insert_with(|| Run {
                 reader: read.reader,
+                at: read.at,
                 tenant: read.extent.volume,
                 share,
                 first: key,
@@ -209,10 +226,15 @@ impl Reads {
         }
     }
 
+    /// The reads that wait for each source, or are in flight to it.
+    pub fn queued(&self) -> impl Iterator<Item = (Source, u64)> {
+        self.windows.iter().map(|window| (window.source, window.runs))
+    }
+
     fn window_of(&mut self, source: Source) -> usize {
         self.windows.iter().position(|window| window.source == source).unwrap_or_else(|| {
             let (sized_for, waiting) = (u64::MAX, Fair::default());
-            self.windows.push(Window { source, taken: 0, size: 0, sized_for, waiting });
+            self.windows.push(Window { source, taken: 0, size: 0, sized_for, waiting, runs: 0 });
             self.windows.len() - 1
         })
     }
@@ -220,6 +242,7 @@ impl Reads {
     fn submit(&mut self, cx: &mut Context, run: Run) {
         let window = self.window_of(run.source);
         let (volume, share, blocks) = (run.tenant, run.share, run.slots.len() as u64);
+        self.windows[window].runs += 1;
         self.windows[window].waiting.push(volume, share, blocks, self.runs.insert(run));
         self.fill_window(cx, window);
     }
@@ -253,6 +276,7 @@ impl Reads {
         let mut run = self.runs.remove(done.tag as usize);
         let window = self.window_of(run.source);
         self.windows[window].taken -= run.weight();
+        self.windows[window].runs -= 1;
         self.fill_window(cx, window);
         for ((page, &slot), lba) in done.pages.drain(..).zip(&run.slots).zip(run.first.lba.0..) {
             let (key, offset) = (Key { lba: Lba(lba), ..run.first }, lba * BLOCK_BYTES);
@@ -264,7 +288,7 @@ impl Reads {
                     } else {
                         blocks.keep(cx, key, slot, &page);
                     }
-                    deliver(cx, blocks, run.reader, key, slot, page);
+                    deliver(cx, blocks, (run.reader, run.tenant, run.at), key, slot, page);
                     continue;
                 }
                 Ok(()) => IoError::Corrupt { offset },

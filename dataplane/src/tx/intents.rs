@@ -7,10 +7,12 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Isolation;
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, Lba, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Lba, Stamp, Version, VolumeId};
 
 /// The most that intents may take, data included.
 pub const INTENTS_BYTES_MAX: usize = 4 << 20;
+/// The kind of the entry that has the stamp, which comes last.
+const STAMP: u32 = 8;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -66,6 +68,8 @@ pub struct Intents<'a> {
     pub version: Version,
     /// Writes and discards are in order of volume and offset, and do not overlap.
     pub list: Vec<Intent>,
+    /// The commit's number among the versions of a volume that it writes; 0 lets the store choose.
+    pub stamp: Option<(VolumeId, Stamp)>,
     /// That of each write, in turn.
     pub data: &'a [u8],
 }
@@ -75,7 +79,10 @@ impl<'a> Intents<'a> {
     pub fn encode(&self) -> Vec<u8> {
         let mut out =
             Vec::with_capacity(16 + self.list.len() * size_of::<RawIntent>() + self.data.len());
-        let (count, isolation) = ((self.list.len() as u32).into(), (self.isolation as u32).into());
+        let (count, isolation) = (
+            (self.list.len() as u32 + u32::from(self.stamp.is_some())).into(),
+            (self.isolation as u32).into(),
+        );
         out.extend_from_slice(
             RawHeader { count, isolation, version: self.version.0.into() }.as_bytes(),
         );
@@ -83,6 +90,15 @@ impl<'a> Intents<'a> {
             let (offset, length) = (bytes.start.into(), (bytes.end - bytes.start).into());
             let raw =
                 RawIntent { kind: (*kind as u32).into(), volume: volume.0.into(), offset, length };
+            out.extend_from_slice(raw.as_bytes());
+        }
+        if let Some((volume, stamp)) = self.stamp {
+            let raw = RawIntent {
+                kind: STAMP.into(),
+                volume: volume.0.into(),
+                offset: stamp.0.into(),
+                length: 0.into(),
+            };
             out.extend_from_slice(raw.as_bytes());
         }
         out.extend_from_slice(self.data);
@@ -98,7 +114,9 @@ impl<'a> Intents<'a> {
                 .map_err(|_| IoError::Malformed)?;
         let (mut list, mut written, mut reached) =
             (Vec::with_capacity(raws.len()), 0, (VolumeId(0), 0));
-        for raw in raws {
+        let last = raws.last().filter(|raw| raw.kind == STAMP && raw.length == 0);
+        let stamp = last.map(|raw| (VolumeId(raw.volume.get()), Stamp(raw.offset.get())));
+        for raw in &raws[..raws.len() - usize::from(stamp.is_some())] {
             let kinds = [Guard, Write, Discard, ReadBlocks, ReadBytes, Mark, Changed];
             let kind =
                 kinds.into_iter().find(|&kind| raw.kind == kind as u32).filter(|_| raw.length != 0);
@@ -121,7 +139,7 @@ impl<'a> Intents<'a> {
         let isolation =
             levels.get(header.isolation.get() as usize).filter(|_| written == data.len() as u64);
         let version = Version(header.version.get());
-        Ok(Self { isolation: *isolation.ok_or(IoError::Malformed)?, version, list, data })
+        Ok(Self { isolation: *isolation.ok_or(IoError::Malformed)?, version, list, stamp, data })
     }
 }
 

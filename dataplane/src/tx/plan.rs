@@ -8,7 +8,7 @@ use super::{Caller, TX_BLOCKS_MAX, TX_DISCARDS_MAX};
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, Extent, Key, Lba, Serial, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Extent, Key, Lba, Serial, Stamp, Version, VolumeId};
 use crate::request::{Edit, Request, parts};
 
 /// What makes a commit a transaction's.
@@ -16,6 +16,7 @@ pub(crate) struct Plan {
     pub serial: Serial,
     pub began: Version,
     pub guards: Vec<Fragments>,
+    pub stamp: Option<(VolumeId, Stamp)>,
     /// The volume that it is charged to.
     pub volume: VolumeId,
     pub bytes: u64,
@@ -71,9 +72,24 @@ impl Plan {
         if blocks > TX_BLOCKS_MAX || discards > TX_DISCARDS_MAX {
             return Err(IoError::TooLarge);
         }
+        let writes = |volume| {
+            intents.list.iter().any(|it| it.volume == volume && it.kind != IntentKind::Guard)
+        };
+        let stamp = intents.stamp;
+        if stamp.is_some_and(|(volume, _)| !writes(volume)) {
+            return Err(IoError::Malformed);
+        }
         Fragments::normalise(&mut guards);
         let bytes = intents.data.len() as u64;
-        Ok(first.map(|volume| Self { serial, began, guards, volume, bytes, pages: 2 * blocks }))
+        Ok(first.map(|volume| Self {
+            serial,
+            began,
+            guards,
+            stamp,
+            volume,
+            bytes,
+            pages: 2 * blocks,
+        }))
     }
 }
 

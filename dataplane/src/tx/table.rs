@@ -129,7 +129,16 @@ impl Table {
         self.open.last_key_value().map(|(_, newest)| newest.version)
     }
 
-    /// The version at which an open transaction reads `volume`.
+    pub fn is_open(&self, serial: Serial) -> bool {
+        self.open.contains_key(&serial)
+    }
+
+    /// The shards may have more to drop, which `make_room` should wait for.
+    pub fn expect_expiry(&mut self) {
+        self.may_hold = true;
+    }
+
+    /// The version at which an open transaction reads what is no newer than the identity `volume`.
     pub fn version_of(&mut self, serial: Serial, volume: VolumeId) -> Result<Version, IoError> {
         match self.open.get(&serial) {
             Some(open) if open.state == State::Committing => Err(IoError::OtherHands),
@@ -359,7 +368,12 @@ impl Table {
             self.abort_through(pins.oldest);
             self.send_pins(cx);
         }
-        if std::mem::take(&mut self.may_hold) {
+        self.await_expiry(cx)
+    }
+
+    /// Whether the shards may still be dropping versions.
+    pub fn await_expiry(&mut self, cx: &mut Context) -> bool {
+        if self.expiring == 0 && std::mem::take(&mut self.may_hold) {
             self.expiring = cx.mail.order_all(|| Order::Expire);
         }
         self.expiring > 0

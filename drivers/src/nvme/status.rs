@@ -61,6 +61,10 @@ statuses! {
     TX_TOO_MANY = DO_NOT_RETRY | 0x7c6, "Too Many Transactions";
     TX_TOO_LARGE = DO_NOT_RETRY | 0x7c7, "Transaction Too Large";
     TX_MALFORMED = DO_NOT_RETRY | 0x7c8, "Malformed Intents";
+    VERSION_GONE = DO_NOT_RETRY | 0x7c9, "Version Gone";
+    VERSION_NOT_YET = DO_NOT_RETRY | 0x7ca, "Version Not Reached";
+    VERSION_SUPERSEDED = DO_NOT_RETRY | 0x7cb, "Version Superseded";
+    REPLICA_DIVERGED = DO_NOT_RETRY | 0x7cc, "Replica Diverged";
 }
 
 impl Status {

@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    BLOCK_BYTES, Catalog, Grant, Listed, Op, TRANSFER_BYTES_MAX, Volume, VolumeId, pages_for,
+    BLOCK_BYTES, Bounds, Catalog, Grant, Listed, Op, Query, TRANSFER_BYTES_MAX, Volume, VolumeId,
+    pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
 
@@ -85,9 +86,10 @@ pub(super) enum Action {
     Flush,
     /// In the transaction that the command names.
     ReadWithin(Span),
+    ReadCheapest(Span),
     Keep(Span),
     List,
-    /// A call on a transaction, with this much data either way.
+    /// A query, or a call on a transaction, with this much data either way.
     Call(usize),
     /// A hint, which needs no work.
     Nothing,
@@ -125,6 +127,7 @@ impl Plan {
                 Action::Read(span)
                 | Action::Compare(span)
                 | Action::ReadWithin(span)
+                | Action::ReadCheapest(span)
                 | Action::Keep(span) => pages_for(&span.bytes),
                 Action::List => pages_for(&(0..Op::PART_BYTES as u64)),
                 Action::Call(length) => pages_for(&(0..(length - self.incoming) as u64)),
@@ -227,9 +230,7 @@ fn own(
     grant: &Grant,
 ) -> Result<Plan, Status> {
     use opcode::*;
-    if ![DISCARD, WRITE, LIST, KEEP, COMMIT, READ, ABORT, RELEASE, BEGIN, FLUSH, TAKE]
-        .contains(&command.opcode)
-    {
+    if !CHANGING.contains(&command.opcode) && !OTHERS.contains(&command.opcode) {
         return Err(Status::INVALID_OPCODE);
     }
     let length = data_length(command, in_capsule)?;
@@ -237,7 +238,9 @@ fn own(
         let volume =
             catalog.volume(VolumeId(command.cdw2.get())).filter(|volume| grant.covers(volume));
         let (volume, start) = (volume.ok_or(Status::INVALID_NAMESPACE)?, command.first_block());
-        let end = start.checked_add(length).filter(|&end| end <= volume.size);
+        let fills = matches!(command.opcode, WRITE | DISCARD) && command.cdw3 != 0;
+        let size = if fills { volume.writable_size() } else { volume.size };
+        let end = start.checked_add(length).filter(|&end| end <= size);
         Ok::<_, Status>(Span {
             volume: volume.id,
             bytes: start..end.ok_or(Status::LBA_OUT_OF_RANGE)?,
@@ -255,11 +258,19 @@ fn own(
         (KEEP, 0) if vendor::length(command) <= TRANSFER_BYTES_MAX as u64 => {
             Action::Keep(span(vendor::length(command))?)
         }
+        (READ_CHEAPEST, _)
+            if (1..=Query::READ_BYTES_MAX).contains(&length.saturating_sub(Bounds::BYTES)) =>
+        {
+            Action::ReadCheapest(span((length - Bounds::BYTES) as u64)?)
+        }
         (FLUSH, 0) => Action::Flush,
         (LIST, _) if (size_of::<Listed>()..=Op::PART_BYTES).contains(&length) => Action::List,
-        _ => vendor::call(command, length)
-            .map(|_| Action::Call(length))
-            .ok_or(Status::INVALID_FIELD)?,
+        _ if vendor::call(command, length).is_some()
+            || vendor::query(command, length).is_some() =>
+        {
+            Action::Call(length)
+        }
+        _ => return Err(Status::INVALID_FIELD),
     };
     Ok(Plan { action, incoming: if command.sends_data() { length } else { 0 } })
 }

@@ -154,6 +154,7 @@ impl Connection {
             || self
                 .controller()
                 .is_some_and(|controller| controller.write_through.load(Ordering::Relaxed));
+        request.round = if command.opcode >= 0x80 { command.cdw3.get() } else { 0 };
         request
     }
 
@@ -183,6 +184,11 @@ impl Connection {
                 let (request, handle) =
                     (self.request(env, index), vendor::handle(&self.slots[index].command));
                 env.port.read_within(request, handle, span.volume, span.bytes);
+            }
+            Action::ReadCheapest(span) => {
+                let (request, bounds) =
+                    (self.request(env, index), vendor::bounds(&self.slots[index].command));
+                env.port.read_cheapest(request, span.volume, span.bytes, bounds);
             }
             Action::Keep(span) => {
                 let mut request = self.request(env, index);
@@ -220,7 +226,12 @@ impl Connection {
         slot.pages.drain(..).for_each(|page| request.payload.extend_from_slice(&page[..]));
         request.payload.truncate(length);
         request.caller = Some(self.caller.clone());
-        env.port.call(request, vendor::call(&slot.command, length).expect("it was decoded"));
+        match vendor::query(&slot.command, length) {
+            Some(query) => env.port.ask(request, query),
+            None => {
+                env.port.call(request, vendor::call(&slot.command, length).expect("it was decoded"))
+            }
+        }
     }
 
     fn deallocate(&mut self, env: &mut Env<'_, '_>, index: usize, volume: &Span, count: usize) {
@@ -275,6 +286,9 @@ impl Connection {
                 let length = (span.bytes.end - span.bytes.start) as usize;
                 self.answer_read(env, index, length, request);
             }
+            Ok(Action::ReadCheapest(_)) if status == Status::SUCCESS => {
+                self.answer_with(env, index, request.with_range());
+            }
             Ok(Action::Compare(_)) if status == Status::SUCCESS => {
                 let same = request
                     .data()
@@ -285,9 +299,7 @@ impl Connection {
             Ok(Action::Call(_)) if status == Status::SUCCESS && slot.command.opcode & 2 != 0 => {
                 self.answer_with(env, index, std::mem::take(&mut request.payload));
             }
-            Ok(Action::Call(_)) => {
-                self.answer(env, index, status, request.version().unwrap_or_default().0)
-            }
+            Ok(Action::Call(_)) => self.answer(env, index, status, request.receipt()),
             Ok(Action::Control) => self.finish_shutdown(env, index, status),
             _ if slot.command.opcode < 0x80 => self.answer(env, index, status, 0),
             Ok(Action::Write(_) | Action::Zero(_) | Action::Flush) if status == Status::SUCCESS => {

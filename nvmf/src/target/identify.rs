@@ -140,8 +140,7 @@ fn namespace(volume: &Volume) -> IdentifyNamespace {
         // Thin, with its own atomic sizes, an NGUID that is never reused, and preferred sizes.
         nsfeat: 0b1_1011,
         nmic: 1,
-        // A snapshot is write-protected.
-        nsattr: volume.origin.is_some().into(),
+        nsattr: volume.is_read_only().into(),
         // Deallocated blocks read as zeros, and Write Zeroes deallocates.
         dlfeat: 0b1001,
         nawun: atomic,

@@ -93,7 +93,6 @@ fn health(store: &Store) -> Health {
 
 fn command_effects() -> Vec<u8> {
     use admin::*;
-    use opcode::{BEGIN, COMMIT, DISCARD, FLUSH, KEEP, LIST, READ, RELEASE, TAKE, WRITE};
     const SUPPORTED: u8 = 1;
     const CHANGES_BLOCKS: u8 = 2;
     let mut page = vec![0; 2048];
@@ -102,22 +101,12 @@ fn command_effects() -> Vec<u8> {
     {
         page[4 * usize::from(opcode)] = SUPPORTED;
     }
-    for opcode in [
-        nvm::FLUSH,
-        nvm::READ,
-        nvm::COMPARE,
-        LIST,
-        KEEP,
-        READ,
-        opcode::ABORT,
-        RELEASE,
-        BEGIN,
-        FLUSH,
-        TAKE,
-    ] {
+    for opcode in [nvm::FLUSH, nvm::READ, nvm::COMPARE].into_iter().chain(opcode::OTHERS) {
         page[1024 + 4 * usize::from(opcode)] = SUPPORTED;
     }
-    for opcode in [nvm::WRITE, nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT, DISCARD, WRITE, COMMIT] {
+    for opcode in
+        [nvm::WRITE, nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT].into_iter().chain(opcode::CHANGING)
+    {
         page[1024 + 4 * usize::from(opcode)] = SUPPORTED | CHANGES_BLOCKS;
     }
     page

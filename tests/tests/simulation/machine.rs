@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use skink_dataplane::{
     Change, Core, Devices, FormatOptions, Handle, Health, IoError, Member, OpenError, Pending,
-    Settings, TRANSFER_BYTES_MAX, Tick, Topology, Volume, VolumeId,
+    Settings, TRANSFER_BYTES_MAX, Tick, Topology, Tuning, Volume, VolumeId,
 };
 use skink_drivers::Device;
 use skink_drivers::sim::{Fuse, SimDevice};
@@ -97,6 +97,17 @@ impl Machine {
         if core != self.stalled.0 || self.stalled.1 == 0 {
             self.cores[core].poll(self.now);
         }
+    }
+
+    pub fn skip(&mut self, span: Duration) {
+        self.now = self.now + span;
+    }
+
+    pub fn keep(&mut self, name: &str, versions: u32, seconds: u32) {
+        let mut tuning = Tuning::default();
+        (tuning.keep_versions, tuning.keep_seconds) =
+            (Some(versions.try_into().ok()), Some(seconds.try_into().ok()));
+        self.change(Change::Set { name: name.parse().unwrap(), tuning });
     }
 
     /// Lets `span` pass, and gives the store long enough to act on it.

@@ -9,6 +9,7 @@ mod mirrors;
 mod model;
 mod scenarios;
 mod snapshots;
+mod staleness;
 mod tail;
 mod tally;
 mod tenants;

@@ -11,6 +11,10 @@ impl Tally {
         *self.0.entry(event).or_default() += count;
     }
 
+    pub fn merge(&mut self, other: &Self) {
+        other.0.iter().for_each(|(event, &count)| self.add(event, count));
+    }
+
     pub fn assert_covers(&self, events: &[&str]) {
         for event in events {
             assert!(self.0.get(event).is_some_and(|&count| count > 0), "no run reached: {event}");

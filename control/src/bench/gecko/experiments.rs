@@ -8,7 +8,7 @@ use fastrand::Rng;
 use skink_dataplane::{Array, BLOCK_BYTES, Cleaning, Lifetime, Settings, Topology};
 use skink_drivers::{Arena, DeviceBlock, Io, Operation};
 
-use super::rig::{Model, Rig, STEP, Second, Tenant};
+use crate::bench::rig::{Model, Rig, STEP, Second, Tenant};
 use crate::bench::trace::{Access, Script};
 use crate::units::Size;
 

@@ -2,7 +2,6 @@
 
 mod chart;
 mod experiments;
-mod rig;
 
 use std::path::PathBuf;
 
@@ -10,10 +9,10 @@ use anyhow::{Context, Result, ensure};
 use chart::Chart;
 use experiments::Shape;
 use indicatif::MultiProgress;
-use rig::Second;
 use serde::Serialize;
 use skink_dataplane::{BLOCK_BYTES, BlockSize, Cleaning};
 
+use super::rig::Second;
 use super::trace::{self, Script};
 use crate::args::Listing;
 use crate::output;

@@ -27,9 +27,10 @@ impl Changing {
     pub fn poll(&mut self, begun: usize, tally: &mut Tally) -> bool {
         let event = match (self.pending.poll(), &self.change) {
             (None, _) => return false,
-            (Some(Err(CatalogError::Pinned(_))), Change::Resize { shrink: true, .. }) => {
-                "shrinkings refused"
-            }
+            (
+                Some(Err(CatalogError::Pinned(_) | CatalogError::Retaining(_))),
+                Change::Resize { shrink: true, .. },
+            ) => "shrinkings refused",
             (Some(Err(CatalogError::NoVolume(_))), Change::Rollback { .. }) => {
                 "orphans not rolled back"
             }
@@ -143,8 +144,13 @@ impl World {
         }
     }
 
-    /// What the volumes and snapshots hold, once nothing is kept for transactions.
+    /// What the volumes and snapshots hold, once nothing is kept for transactions or stale reads.
     fn used(&mut self) -> u64 {
+        for volume in self.machine.volumes().iter().filter(|it| it.retention != Default::default())
+        {
+            self.machine.keep(volume.name.as_str(), 0, 0);
+            self.machine.idle(std::time::Duration::from_secs(60));
+        }
         self.machine.idle(std::time::Duration::from_millis(10));
         self.machine.status().used
     }

@@ -12,7 +12,7 @@ use std::num::NonZeroU64;
 use changes::Changing;
 use fastrand::Rng;
 use skink_dataplane::{
-    Change, Cleaning, IoError, Member, Safeguard, Settings, Tuning, TxHandle, Volume,
+    Change, Cleaning, IoError, Member, Placement, Safeguard, Settings, Tuning, TxHandle, Volume,
 };
 
 use crate::chores::{self, Chore};
@@ -75,7 +75,7 @@ pub struct World {
     doomed: Option<Member>,
 }
 
-fn settings(rng: &mut Rng, sabotage: Option<Safeguard>) -> Settings {
+pub fn settings(rng: &mut Rng, sabotage: Option<Safeguard>) -> Settings {
     let mut settings = Settings::default();
     settings.cores = rng.usize(1..=4);
     settings.ram_cache_bytes = [0, 0, 64, 1000][rng.usize(..4)] * 4096;
@@ -86,7 +86,8 @@ fn settings(rng: &mut Rng, sabotage: Option<Safeguard>) -> Settings {
     settings.ring_messages = [2, 16, 256][rng.usize(..3)];
     settings.cleaner = [Cleaning::MoveToTail, Cleaning::CompactInBody][rng.usize(..2)];
     settings.clean_ahead = [None, Some(true), Some(false)][rng.usize(..3)];
-    settings.sabotage = sabotage;
+    settings.placement = if rng.u8(..4) == 0 { Placement::Rotate } else { Placement::Chain };
+    (settings.sabotage, settings.opened_at) = (sabotage, std::time::Duration::from_secs(1 << 30));
     settings
 }
 
@@ -113,6 +114,9 @@ impl World {
             tuning.max_iops = Some(NonZeroU64::new(rng.u64(5000..50_000)));
             tuning.share = rng.u16(1..1000).try_into().ok();
             machine.change(Change::Set { name: "first".parse().unwrap(), tuning });
+        }
+        if rng.u8(..3) == 0 {
+            machine.keep("first", [3, 100, u32::MAX][rng.usize(..3)], rng.u32(..2));
         }
         Self {
             workload: Workload::new(rng.fork()),

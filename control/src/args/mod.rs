@@ -1,13 +1,18 @@
 //! The command line. The comments here are its help text.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+mod values;
+
+use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 use skink_dataplane::{
-    Array, BlockSize, Cleaning, Isolation, Nqn, Share, SnapshotName, TxHandle, VolumeName,
+    Array, BlockSize, Bounds, Cleaning, Isolation, Nqn, Placement, Share, SnapshotName, Stamp,
+    TxHandle, VolumeName,
 };
 use skink_drivers::pci::Address;
+use values::*;
 
 use crate::bench::BenchArgs;
 use crate::devices::{DeviceSpec, parse_array, parse_single};
@@ -48,7 +53,9 @@ pub enum Command {
     /// Copy bytes of a volume to standard output
     Read(ReadArgs),
     /// Copy standard input into a volume, durably
-    Write(DataArgs),
+    Write(WriteArgs),
+    /// Bring a volume's replica on another appliance up to date, creating it if need be
+    Replicate(ReplicateArgs),
     /// Show the state of the store
     Status(Listing),
     /// Verify every block of a store that is not running
@@ -114,6 +121,9 @@ pub struct FormatArgs {
     /// move-to-tail or compact-in-body [default: move-to-tail]
     #[arg(long, value_parser = cleaner)]
     pub cleaner: Option<Cleaning>,
+    /// chain fills one link at a time; rotate spreads a block's versions over the links [default: chain]
+    #[arg(long, value_parser = placement)]
+    pub placement: Option<Placement>,
     /// Leave the second sides of body mirrors idle
     #[arg(long, requires = "meta")]
     pub power_saving: bool,
@@ -245,7 +255,30 @@ pub enum VolumeCommand {
         /// Its weight when volumes compete for a device, from 1 to 10000; volumes start with 100
         #[arg(long, group = "settings", value_name = "N", value_parser = share)]
         share: Option<Share>,
+        /// Keep so many versions before the latest; each commit to the volume makes one
+        #[arg(long, group = "settings", value_name = "N")]
+        keep_versions: Option<u32>,
+        /// Keep the versions of so long a time, like 90s, 15min or 2h; 0 for none
+        #[arg(long, group = "settings", value_name = "TIME", value_parser = age)]
+        keep_age: Option<u32>,
     },
+    /// Show the versions that a volume keeps, or those of one block with their costs
+    Versions {
+        #[arg(value_name = "VOLUME[@SNAPSHOT]", value_parser = volume_or_snapshot)]
+        name: String,
+        /// List what the block with this byte has held, up to 128 contents, newest first
+        #[arg(long, value_name = "N")]
+        offset: Option<Size>,
+        /// Only at this version, or within LOW..HIGH
+        #[arg(long, value_name = "VERSION", requires = "offset", value_parser = bounds)]
+        at: Option<Bounds>,
+        #[command(flatten)]
+        remote: Remote,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Make a replica an ordinary volume, which no longer follows its primary
+    Promote { name: VolumeName },
     /// Make a volume that starts with a snapshot's contents, and shares their space
     Clone {
         #[arg(value_name = "VOLUME@NAME")]
@@ -372,6 +405,35 @@ pub struct ReadArgs {
     /// How many bytes [default: to the end]
     #[arg(long, value_name = "N")]
     pub length: Option<Size>,
+    /// Read this version, or the cheapest within LOW..HIGH; either end may be left out
+    #[arg(long, value_name = "VERSION", conflicts_with = "tx", value_parser = bounds)]
+    pub at: Option<Bounds>,
+}
+
+#[derive(clap::Args)]
+pub struct WriteArgs {
+    #[command(flatten)]
+    pub data: DataArgs,
+    /// Write up to 2 MiB atomically as this version, which must be above the volume's latest
+    #[arg(long, value_name = "VERSION", conflicts_with = "tx", value_parser = version)]
+    pub at: Option<Stamp>,
+}
+
+#[derive(clap::Args)]
+pub struct ReplicateArgs {
+    pub volume: VolumeName,
+    /// The appliance that holds the replica
+    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
+    pub to: SocketAddr,
+    /// Go on until stopped, and wait for either side if it goes away
+    #[arg(long)]
+    pub follow: bool,
+    /// The pause between updates
+    #[arg(long, value_name = "TIME", default_value = "1s", requires = "follow", value_parser = time)]
+    pub interval: Duration,
+    /// The name to connect under [default: the one in /etc/nvme/hostnqn, or a fresh one]
+    #[arg(long, value_name = "NQN")]
+    pub host_nqn: Option<Nqn>,
 }
 
 #[derive(clap::Args)]
@@ -381,35 +443,4 @@ pub struct CheckArgs {
     pub accept_loss: bool,
     #[command(flatten)]
     pub listing: Listing,
-}
-
-pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let found = text.to_socket_addrs().map(|mut all| all.next());
-    found
-        .ok()
-        .flatten()
-        .ok_or_else(|| "not an address and a port, like 127.0.0.1:4420 or [::1]:4420".to_owned())
-}
-
-fn block_size(text: &str) -> Result<BlockSize, &'static str> {
-    u32::try_from(text.parse::<Size>()?.0).unwrap_or(0).try_into()
-}
-
-fn share(text: &str) -> Result<Share, &'static str> {
-    text.parse::<u16>().unwrap_or(0).try_into()
-}
-
-fn cleaner(text: &str) -> Result<Cleaning, &'static str> {
-    serde_json::from_value(text.into())
-        .map_err(|_| "the cleaner is move-to-tail or compact-in-body")
-}
-
-fn isolation(text: &str) -> Result<Isolation, &'static str> {
-    serde_json::from_value(text.into()).map_err(|_| "the isolation is serializable or snapshot")
-}
-
-fn volume_or_snapshot(text: &str) -> Result<String, &'static str> {
-    text.splitn(2, '@')
-        .try_for_each(|name| name.parse::<VolumeName>().map(drop))
-        .map(|()| text.to_owned())
 }

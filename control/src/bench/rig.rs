@@ -39,7 +39,7 @@ impl Model {
 pub struct Tenant {
     volume: VolumeId,
     depth: usize,
-    accesses: Box<dyn Iterator<Item = Access>>,
+    accesses: Box<dyn Iterator<Item = Access> + Send>,
     in_flight: usize,
 }
 
@@ -47,7 +47,7 @@ impl Tenant {
     pub fn new(
         volume: VolumeId,
         depth: usize,
-        accesses: impl Iterator<Item = Access> + 'static,
+        accesses: impl Iterator<Item = Access> + Send + 'static,
     ) -> Self {
         Self { volume, depth, accesses: Box::new(accesses), in_flight: 0 }
     }
@@ -74,7 +74,7 @@ impl Second {
 
 pub struct Rig {
     core: Core,
-    handle: Handle,
+    pub handle: Handle,
     time: Arc<AtomicU64>,
     /// What is written. The models keep zeros without memory, and time them like any data.
     zeros: Page,
@@ -109,7 +109,7 @@ impl Rig {
         Ok(Self { handle: Handle::new(core.store().clone()), core, time, zeros })
     }
 
-    fn now(&self) -> Duration {
+    pub fn now(&self) -> Duration {
         Duration::from_nanos(self.time.load(Ordering::Relaxed))
     }
 
@@ -120,7 +120,7 @@ impl Rig {
         }
     }
 
-    fn wait<T, E: From<skink_dataplane::IoError>>(
+    pub fn wait<T, E: From<skink_dataplane::IoError>>(
         &mut self,
         pending: Pending<T, E>,
     ) -> Result<T, E> {
@@ -151,7 +151,12 @@ impl Rig {
     }
 
     /// Fills the tenants' queues and takes one step. Returns whether they have anything in flight.
-    fn serve(&mut self, tenants: &mut [Tenant], bytes: &mut [u64], idle: Duration) -> Result<bool> {
+    pub fn serve(
+        &mut self,
+        tenants: &mut [Tenant],
+        bytes: &mut [u64],
+        idle: Duration,
+    ) -> Result<bool> {
         let mut port = self.core.port();
         while let Some(request) = port.completion() {
             request.result()?;

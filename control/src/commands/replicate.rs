@@ -1,0 +1,137 @@
+//! `replicate`.
+
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use skink_client::{Client, Error, IoError, Options, Replicator, Sent, Snapshots};
+use skink_service::replicas::{Note, Sender};
+
+use super::remote;
+use crate::appliance::Appliance;
+use crate::args::{Remote, ReplicateArgs};
+use crate::calls::Call;
+use crate::directory::Directory;
+use crate::output;
+use crate::units::Size;
+
+impl Snapshots for Appliance {
+    fn create(&mut self, name: &str) -> Result<(), Error> {
+        let snapshots = vec![name.parse().map_err(failed)?];
+        self.call(Call::Snapshot { snapshots, export: false }).map_err(failed)
+    }
+
+    fn delete(&mut self, name: &str) -> Result<(), Error> {
+        self.call(Call::DeleteSnapshot { snapshot: name.parse().map_err(failed)? }).map_err(failed)
+    }
+}
+
+fn failed(error: impl std::fmt::Display) -> Error {
+    Error::Setup(format!("{error:#}"))
+}
+
+/// A replica's appliance, and the right to feed it.
+struct Peer {
+    client: Client,
+    /// From its store's identity, so that it may move to another address.
+    label: String,
+    sender: Sender,
+}
+
+impl Peer {
+    fn connect(directory: &Directory, args: &ReplicateArgs) -> Result<Self> {
+        let options =
+            remote::options(args.to, &Remote { target: None, host_nqn: args.host_nqn.clone() });
+        let serial = remote::connect(&options)?.identity.sn;
+        let label: String = serial
+            .iter()
+            .map(|&it| char::from(it))
+            .filter(char::is_ascii_alphanumeric)
+            .take(12)
+            .collect();
+        let sender = Sender::claim(directory.path(), &args.volume, &label)
+            .map_err(|error| Error::Unrelated(format!("{error:#}")))?;
+        Ok(Self { client: Client::connect(options)?, label, sender })
+    }
+
+    fn update(&self, directory: &Directory, args: &ReplicateArgs) -> Result<Sent> {
+        let mut sent = None;
+        Appliance::with(directory, |appliance| {
+            let primary = fastest_client(appliance)?;
+            let bar = output::progress("replicating", 0);
+            let progress = |done, size| {
+                bar.set_length(size);
+                bar.set_position(done);
+            };
+            let update =
+                Replicator::new(&primary, &self.client, args.volume.as_str(), &self.label)?
+                    .update(appliance, progress)?;
+            let note = Note {
+                address: args.to,
+                snapshot: update.snapshot.clone(),
+                current_at: update.current_at,
+            };
+            sent = Some(update);
+            self.sender.record(&note)
+        })?;
+        Ok(sent.expect("the work has run"))
+    }
+}
+
+/// The control socket takes one call at a time, so an appliance is read over loopback if it can be.
+fn fastest_client(appliance: &Appliance) -> Result<Client> {
+    let serving = if let Appliance::Running(socket) = appliance { socket.serving() } else { None };
+    let address = serving.map(|it| it.reachable()).filter(|it| it.ip().is_loopback());
+    address
+        .and_then(|it| Client::connect(Options::new(it)).ok())
+        .map_or_else(|| appliance.client(), Ok)
+}
+
+/// Whether waiting cannot mend it.
+fn is_final(error: &anyhow::Error) -> bool {
+    matches!(
+        error.downcast_ref(),
+        Some(Error::Unrelated(_) | Error::NoVolume(_) | Error::Store(IoError::Diverged))
+    )
+}
+
+pub fn run(directory: &Directory, args: &ReplicateArgs) -> Result<()> {
+    Appliance::with(directory, |appliance| appliance.volume(&args.volume).map(drop))?;
+    let (mut peer, mut said) = (None, String::new());
+    loop {
+        let started = Instant::now();
+        let connected = peer.take().map_or_else(|| Peer::connect(directory, args), Ok);
+        let updated =
+            connected.and_then(|it| it.update(directory, args).inspect(|_| peer = Some(it)));
+        match updated.with_context(|| format!("cannot replicate {} to {}", args.volume, args.to)) {
+            Ok(Sent { version, written, discarded, .. }) => {
+                let state = format!("{} at {} has version {version}", args.volume, args.to);
+                if said != state {
+                    output::note(format_args!(
+                        "{state}: sent {}, discarded {}",
+                        Size(written),
+                        Size(discarded)
+                    ));
+                }
+                said = state;
+            }
+            Err(error) if !args.follow || is_final(&error) => return Err(error),
+            Err(error) => {
+                let trouble = output::printable(&format!("{error:#}; trying again"));
+                if said != trouble {
+                    output::note(&trouble);
+                }
+                said = trouble;
+            }
+        }
+        if !args.follow {
+            return Ok(());
+        }
+        // With no appliance, each update opens the store, and others must get their turn.
+        let is_served = directory.connect().is_ok_and(|it| it.is_some());
+        std::thread::sleep(if is_served {
+            args.interval
+        } else {
+            args.interval.max(started.elapsed())
+        });
+    }
+}

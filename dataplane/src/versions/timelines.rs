@@ -1,0 +1,215 @@
+//! Every volume's timeline, on the log's core. Each checkpoint stores them, and replay adds the rest.
+//!
+//! The shards drop a version only once a durable checkpoint says that it is gone. Otherwise recovery
+//! would bring it back, at a place that may have been reused.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use super::Point;
+use super::timeline::{SAMPLES, Timeline};
+use crate::catalog::{Catalog, Volume};
+use crate::format::record::Entry;
+use crate::numbers::{Stamp, Version, VolumeId};
+
+/// For each volume that keeps older versions, the commit after which all that are replaced stay.
+pub(crate) type Horizons = FxHashMap<VolumeId, Version>;
+pub(crate) type Stored = BTreeMap<VolumeId, Timeline>;
+
+/// The most that a timeline, a sample and a mark take in a manifest.
+const TIMELINE_BYTES: u64 = 160;
+const SAMPLE_BYTES: u64 = 40;
+const MARK_BYTES: u64 = 64;
+const COMMITS_MAX: usize = 1 << 24;
+
+/// The room in a manifest that the timelines need before they have any mark.
+pub(crate) fn reserved_bytes(catalog: &Catalog) -> u64 {
+    let samples =
+        |volume: &Volume| volume.retention.seconds.map_or(0, |_| (SAMPLES + 2) * SAMPLE_BYTES);
+    catalog.volumes().iter().map(|volume| TIMELINE_BYTES + samples(volume)).sum()
+}
+
+#[derive(Default)]
+pub(crate) struct Timelines {
+    all: FxHashMap<VolumeId, Timeline>,
+    /// What the shards keep, and whether they have yet to be told.
+    horizons: Horizons,
+    changed: bool,
+    /// What the checkpoint in progress says.
+    cut: Horizons,
+    /// The latest entry's volume and commit.
+    seen: (VolumeId, Version),
+}
+
+impl Timelines {
+    /// Before replay.
+    pub fn load(stored: Stored, catalog: &Catalog) -> Self {
+        let mut timelines = Self { all: stored.into_iter().collect(), ..Self::default() };
+        timelines.all.retain(|&id, _| catalog.volume(id).is_some());
+        for volume in catalog.volumes() {
+            // Only a replica is known to have all its versions, though no checkpoint says so.
+            timelines.admit(volume, volume.replica.is_some());
+        }
+        timelines.follow(catalog);
+        timelines.horizons = timelines.logical();
+        timelines
+    }
+
+    /// After replay. `commits` gives those of a volume that the shards have versions for.
+    pub fn resume(&mut self, crashed: bool, mut commits: impl FnMut(VolumeId) -> Vec<Version>) {
+        for (&id, timeline) in &mut self.all {
+            timeline.resume(commits(id).into_iter());
+            timeline.broken |= crashed;
+        }
+    }
+
+    /// When part of the log is lost, so that older versions may be wrong.
+    pub fn forget(&mut self) {
+        self.all.values_mut().filter(|it| !it.is_replica).for_each(Timeline::stop_keeping);
+        self.horizons = self.logical();
+    }
+
+    fn logical(&self) -> Horizons {
+        self.all.iter().filter_map(|(&id, timeline)| Some((id, timeline.oldest?.0))).collect()
+    }
+
+    fn admit(&mut self, volume: &Volume, keeps: bool) {
+        let start = volume.replica.as_ref().map_or(volume.start, |replica| replica.point);
+        let timeline = self.all.entry(volume.id).or_insert_with(|| Timeline::new(start));
+        timeline.is_replica |= volume.replica.is_some();
+        if keeps && timeline.oldest.is_none() {
+            timeline.oldest = Some(timeline.latest);
+            self.horizons.entry(volume.id).or_insert(timeline.latest.0);
+            self.changed = true;
+        }
+    }
+
+    /// Starts to keep what a catalog asks for, before any checkpoint has it.
+    pub fn prepare(&mut self, catalog: &Catalog) {
+        catalog.volumes().iter().for_each(|volume| self.admit(volume, volume.keeps_versions()));
+    }
+
+    /// Takes in a catalog that is durable.
+    pub fn follow(&mut self, catalog: &Catalog) {
+        self.all.retain(|&id, timeline| {
+            let Some(volume) = catalog.volume(id) else { return false };
+            match &volume.replica {
+                Some(replica) if replica.point.0 > timeline.latest.0 => {
+                    // Its first version has none before it, and may have any number.
+                    if replica.point.1 <= timeline.latest.1 || timeline.latest == Point::default() {
+                        (*timeline, timeline.is_replica) = (Timeline::new(replica.point), true);
+                        timeline.oldest = Some(replica.point);
+                    } else {
+                        timeline.commit(replica.point);
+                    }
+                    timeline.ahead = replica.point;
+                }
+                Some(_) => {}
+                None => timeline.is_replica = false,
+            }
+            if !volume.keeps_versions() {
+                timeline.stop_keeping();
+            }
+            true
+        });
+    }
+
+    pub fn get(&self, id: VolumeId) -> Option<&Timeline> {
+        self.all.get(&id)
+    }
+
+    /// The number of a volume's last commit, in flight or not.
+    pub fn ahead(&self, id: VolumeId) -> Stamp {
+        self.all.get(&id).map(|timeline| timeline.ahead.1).unwrap_or_default()
+    }
+
+    /// A commit to a volume has entered the log. Returns its number.
+    #[inline]
+    pub fn appended(&mut self, id: VolumeId, version: Version, chosen: Option<Stamp>) -> Stamp {
+        let Some(timeline) = self.all.get_mut(&id).filter(|it| !it.is_replica) else {
+            return Stamp(0);
+        };
+        timeline.ahead = chosen.map_or(timeline.ahead.then(version), |stamp| Point(version, stamp));
+        timeline.ahead.1
+    }
+
+    /// An entry goes to the shards, or is replayed.
+    #[inline]
+    pub fn apply(&mut self, entry: Entry) {
+        let (id, version, chosen) = match entry {
+            Entry::Write { key, version, .. } => (key.volume, version, None),
+            Entry::Discard { extent, version } => (extent.volume, version, None),
+            Entry::Stamp { volume, version, stamp } => (volume, version, Some(stamp)),
+            Entry::Move { .. } | Entry::Outcome { .. } => return,
+        };
+        if std::mem::replace(&mut self.seen, (id, version)) != (id, version)
+            && let Some(timeline) =
+                self.all.get_mut(&id).filter(|it| !it.is_replica && it.latest.0 < version)
+        {
+            timeline.commit(
+                chosen.map_or(timeline.latest.then(version), |stamp| Point(version, stamp)),
+            );
+        }
+    }
+
+    /// Gives up what a volume's retention no longer asks for, but nothing from `held` on.
+    pub fn settle(&mut self, volume: &Volume, now: u64, held: Version) {
+        if let Some(timeline) = self.all.get_mut(&volume.id).filter(|it| it.oldest.is_some()) {
+            let wanted = timeline.wanted(volume.retention, now).min(held);
+            timeline.advance(wanted.max(timeline.behind(COMMITS_MAX as u64).0));
+        }
+    }
+
+    /// Gives up the oldest of every volume's versions, one in `part` of them.
+    pub fn give_way(&mut self, part: usize) {
+        for timeline in self.all.values_mut() {
+            let (commits, _) = timeline.size();
+            timeline.advance(timeline.behind((commits - commits.div_ceil(part)) as u64).0);
+        }
+    }
+
+    /// Whether a checkpoint would let the shards drop anything.
+    pub fn is_ahead_of_shards(&self) -> bool {
+        self.horizons.iter().any(|(id, &horizon)| {
+            self.all.get(id).and_then(|it| it.oldest).is_none_or(|it| it.0 > horizon)
+        })
+    }
+
+    /// For a checkpoint, with `room` bytes for marks.
+    pub fn store(&mut self, room: u64) -> BTreeMap<VolumeId, &Timeline> {
+        while self.all.values().map(|it| it.size().1 as u64).sum::<u64>() * MARK_BYTES > room {
+            let most = self
+                .all
+                .iter_mut()
+                .max_by_key(|(id, it)| (it.size().1, **id))
+                .expect("one has marks")
+                .1;
+            most.advance(most.behind(most.size().0 as u64 * 7 / 8).0);
+        }
+        self.cut = self.logical();
+        self.all.iter().map(|(&id, timeline)| (id, timeline)).collect()
+    }
+
+    /// That checkpoint is durable.
+    pub fn stored(&mut self) {
+        // One that has begun since the cut keeps what it has.
+        let begun = self
+            .horizons
+            .iter()
+            .filter(|(id, _)| self.all.get(id).is_some_and(|it| it.oldest.is_some()));
+        let horizons: Horizons =
+            begun.chain(&self.cut).map(|(&id, &horizon)| (id, horizon)).collect();
+        self.changed |= horizons != self.horizons;
+        self.horizons = horizons;
+    }
+
+    pub fn horizons(&self) -> &Horizons {
+        &self.horizons
+    }
+
+    /// Whether the horizons have changed since the last call.
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+}
