@@ -33,13 +33,13 @@ quiet_kernel 'not allowed|failed to connect queue'
 passed a_host_that_is_not_on_the_list_stays_out
 
 outside skink host allow "$host"
-nvme discover "${target[@]}" | grep -q "$nqn"
+nvme discover "${target[@]}" | grep "$nqn" >/dev/null
 nvme connect-all "${target[@]}"
 eventually has_disk 1
 eventually has_disk 2
 name=$(basename "$(disk 2)")
 equal "$(cat "/sys/block/$name/queue/"{logical_block_size,physical_block_size,max_hw_sectors_kb,write_cache,fua} | xargs)" '512 4096 1024 write back 1'
-nvme list | grep -q Skink
+nvme list | grep Skink >/dev/null
 verify --filename="$(disk 1)" --rw=randwrite --bsrange=4k-1m --size=48m
 nvme disconnect-all
 quiet_kernel
@@ -57,7 +57,7 @@ nvme compare "$(disk 1)" -s 768 -c 255 -z 1048576 -d /tmp/pattern >/dev/null 2>&
 fails nvme compare "$(disk 1)" -s 769 -c 255 -z 1048576 -d /tmp/pattern 2>/dev/null
 blkdiscard -f --zeroout --offset 3M --length 1M "$(disk 1)" 2>/dev/null
 dd if="$(disk 1)" bs=1M skip=3 count=1 iflag=direct status=none | cmp - <(head -c 1M /dev/zero)
-nvme error-log /dev/nvme0 -e 1 | grep -q 'Compare Failure'
+nvme error-log /dev/nvme0 -e 1 | grep 'Compare Failure' >/dev/null
 writes=$(smart host_write_commands)
 dd if=/dev/zero of="$(disk 1)" bs=4k count=10 oflag=direct status=none
 equal "$(smart host_write_commands)" "$((writes + 10))"
@@ -80,7 +80,7 @@ SKINK_DEVICE=/dev/ng0n2 run_ignored "${suite:?}"
 outside skink volume create accounts --size 1M
 "${examples:?}/transfer" /dev/ng0n2 accounts >/dev/null
 equal "$(outside "$examples/transfer" 127.0.0.1:4420 accounts)" 'the balances are now [-20, 20]'
-"$examples/pipeline" | grep -q '^merged: .0, 1, 2, .* 63.$'
+"$examples/pipeline" | grep '^merged: .0, 1, 2, .* 63.$' >/dev/null
 quiet_kernel
 passed transactions_through_the_kernel
 
@@ -126,6 +126,8 @@ churn() {
   done
 }
 mkdir /tmp/sums
+# Linux may send on the socket from the process that submits, which gets SIGPIPE if the appliance has died.
+trap '' PIPE
 churn /tmp/ext4 ext4 & first=$!
 churn /tmp/xfs xfs & second=$!
 verify --filename=/tmp/ext4/live --rw=randwrite --bs=16k --size=16m --verify_backlog=64 --loops=1000 --runtime=25 & third=$!
@@ -147,6 +149,7 @@ touch /tmp/stop
 wait "$first"
 wait "$second"
 wait "$third"
+trap - PIPE
 umount /tmp/ext4 /tmp/xfs
 echo 3 >/proc/sys/vm/drop_caches
 e2fsck -fn "$(disk 3)" >/tmp/fsck.log 2>&1 || { cat /tmp/fsck.log && false; }
