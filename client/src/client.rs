@@ -165,6 +165,11 @@ impl Client {
         found.ok_or_else(|| Error::NoVolume(name.to_owned()))
     }
 
+    /// Whether it holds no block. A clone, or a volume that was rolled back, counts as holding some.
+    pub fn is_blank(&self, volume: &Volume) -> Result<bool, Error> {
+        self.start_describe(volume).wait().map(|description| description.blank)
+    }
+
     /// Reads outside any transaction. Each mebibyte is from one moment.
     pub fn read(&self, volume: &Volume, bytes: Range<u64>) -> Result<Vec<u8>, Error> {
         read_all(bytes, |bytes| self.start_read(volume, bytes).wait())
@@ -174,7 +179,7 @@ impl Client {
     pub fn start_read(&self, volume: &Volume, bytes: Range<u64>) -> Pending<Vec<u8>> {
         self.start_transfer(
             &bytes.clone(),
-            Op::Read { volume: self.id_of(volume), bytes, within: None },
+            Op::Read { volume: self.id_of(volume), bytes, within: None, keep: false },
             |data| data,
         )
     }
@@ -279,6 +284,7 @@ impl Client {
                 return Err(error.into());
             }
             // At random, so that those who have just met do not meet again.
+
             let span = Duration::from_micros(fastrand::u64(..10 << conflicts.min(10)));
             let rest = self.line.calls().transport.pause(span);
             std::thread::sleep(rest);

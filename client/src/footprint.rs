@@ -56,9 +56,11 @@ pub(crate) struct Footprint {
     written: Bytes,
     /// What is written and must be stored, whatever is marked.
     changed: Bytes,
+    /// What is written whatever others have written there meanwhile.
+    blind: Bytes,
     discarded: Bytes,
     /// By offset. Only what `written` has is valid.
-    blocks: BTreeMap<u64, Box<[u8; BLOCK]>>,
+    blocks: BTreeMap<u64, Box<[u8]>>,
     /// By offset: the read that has the block, and where in it.
     seen: BTreeMap<u64, (Seen, usize)>,
 }
@@ -105,15 +107,22 @@ impl Footprint {
         zeros.chain(written).collect()
     }
 
-    fn copy_out(&self, bytes: Range<u64>, out: &mut Vec<u8>) {
+    pub fn copy_out(&self, bytes: Range<u64>, out: &mut Vec<u8>) {
         pieces(bytes).for_each(|(block, part)| out.extend_from_slice(&self.blocks[&block][part]));
     }
 
     pub fn write(&mut self, offset: u64, mut data: &[u8]) {
+        if !self.blind.is_empty() && !data.is_empty() {
+            self.blind.remove(offset..offset + data.len() as u64);
+        }
         for (block, part) in pieces(offset..offset + data.len() as u64) {
             let piece = data.split_off(..part.len()).expect("the pieces add up to the data");
-            self.blocks.entry(block).or_insert_with(|| Box::new([0; BLOCK]))[part.clone()]
-                .copy_from_slice(piece);
+            if piece.len() == BLOCK {
+                self.blocks.insert(block, piece.into());
+            } else {
+                self.blocks.entry(block).or_insert_with(|| vec![0; BLOCK].into())[part.clone()]
+                    .copy_from_slice(piece);
+            }
             let (whole, mut bytes) =
                 (block..block + BLOCK_BYTES, block + part.start as u64..block + part.end as u64);
             let mut old =
@@ -138,6 +147,19 @@ impl Footprint {
         }
     }
 
+    /// Like `write`, but what is written only so does not conflict.
+    pub fn overwrite(&mut self, offset: u64, data: &[u8]) {
+        let bytes = offset..offset + data.len() as u64;
+        if bytes.is_empty() {
+            return;
+        }
+        let fresh: Vec<_> = self.written.gaps(&bytes).chain(within(&self.blind, &bytes)).collect();
+        let was_discarded = self.discarded.overlaps(&widen(&bytes));
+        self.write(offset, data);
+        self.changed.insert(bytes);
+        self.blind.extend(fresh.into_iter().filter(|_| !was_discarded));
+    }
+
     /// The ends of a discard, which have to be written instead.
     pub fn ends_of(bytes: Range<u64>) -> [Range<u64>; 2] {
         divide(bytes).1
@@ -151,13 +173,13 @@ impl Footprint {
             self.blocks.extract_if(whole.clone(), |_, _| true).for_each(drop);
             self.written.remove(whole.clone());
             self.changed.remove(whole.clone());
+            self.blind.remove(whole.clone());
             self.discarded.insert(whole);
         }
     }
 
-    /// Lists `stored` and the discards, in order, and appends the data.
-    fn list_changes(&self, stored: &Bytes, data: &mut Vec<u8>) -> Vec<(IntentKind, Range<u64>)> {
-        stored.iter().for_each(|bytes| self.copy_out(bytes.clone(), data));
+    /// Lists `stored` and the discards, in order.
+    fn list_changes(&self, stored: &Bytes) -> Vec<(IntentKind, Range<u64>)> {
         let mut list: Vec<_> =
             stored.iter().map(|bytes| (IntentKind::Write, bytes.clone())).collect();
         list.extend(self.discarded.iter().map(|bytes| (IntentKind::Discard, bytes.clone())));
@@ -165,22 +187,34 @@ impl Footprint {
         list
     }
 
+    fn sort_out_blind(&self, kind: IntentKind, bytes: Range<u64>) -> Vec<(IntentKind, Range<u64>)> {
+        let blind = within(&self.blind, &bytes).map(|part| (IntentKind::Overwrite, part));
+        let mut parts: Vec<_> =
+            self.blind.gaps(&bytes).map(|part| (kind, part)).chain(blind).collect();
+        parts.sort_unstable_by_key(|(_, part)| part.start);
+        parts
+    }
+
     /// The intents of a commit. A block with no mark counts whole. One with marks counts for those,
     /// for the bytes read of it alone, and for what was changed.
-    pub fn compile(
-        &self,
-        isolation: Isolation,
-        data: &mut Vec<u8>,
-    ) -> Vec<(IntentKind, Range<u64>)> {
+    pub fn compile(&self, isolation: Isolation) -> Vec<(IntentKind, Range<u64>)> {
         let marked: Bytes = self.marks.iter().map(widen).collect();
         let mut stored = self.changed.clone();
         for bytes in self.written.iter() {
             stored.extend(marked.gaps(bytes).chain(within(&self.marks, bytes)));
         }
-        let (mut list, mut guards) = (self.list_changes(&stored, data), Bytes::new());
+        let (mut list, mut guards) = (self.list_changes(&stored), Bytes::new());
+        let mut guarded = self.written.clone();
+        if !self.blind.is_empty() {
+            self.blind.iter().for_each(|bytes| guarded.remove(bytes.clone()));
+            list = list
+                .into_iter()
+                .flat_map(|(kind, bytes)| self.sort_out_blind(kind, bytes))
+                .collect();
+        }
         let mut guard_unmarked =
             |set: &Bytes| set.iter().for_each(|bytes| guards.extend(marked.gaps(&widen(bytes))));
-        guard_unmarked(&self.written);
+        guard_unmarked(&guarded);
         if isolation == Isolation::Serializable {
             [&self.read_blocks, &self.read_bytes].into_iter().for_each(guard_unmarked);
             guards.extend(self.read_bytes.iter().chain(self.marks.iter()).cloned());
@@ -190,8 +224,8 @@ impl Footprint {
     }
 
     /// All that another owner needs.
-    pub fn export(&self, data: &mut Vec<u8>) -> Vec<(IntentKind, Range<u64>)> {
-        let mut list = self.list_changes(&self.written, data);
+    pub fn export(&self) -> Vec<(IntentKind, Range<u64>)> {
+        let mut list = self.list_changes(&self.written);
         for (kind, set) in [
             (IntentKind::ReadBlocks, &self.read_blocks),
             (IntentKind::ReadBytes, &self.read_bytes),
@@ -206,7 +240,7 @@ impl Footprint {
     /// Takes one intent of an export, and its data from the front of `data`.
     pub fn import(&mut self, kind: IntentKind, bytes: Range<u64>, data: &mut &[u8]) {
         match kind {
-            IntentKind::Write => {
+            IntentKind::Write | IntentKind::Overwrite => {
                 let length = (bytes.end - bytes.start) as usize;
                 self.write(
                     bytes.start,

@@ -21,6 +21,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod combiner;
 mod error;
 mod footprint;
 mod pending;
@@ -33,6 +34,7 @@ mod unflushed;
 mod versions;
 
 pub use client::{Client, Outcome, Volume};
+pub use combiner::Combiner;
 pub use error::Error;
 pub use pending::Pending;
 pub use replication::{Replicator, Sent, Snapshots};

@@ -114,8 +114,27 @@ impl<'a> Replicator<'a> {
         match description.replica {
             Some(replica) if replica.source == source => Ok(Some((volume, replica))),
             Some(_) => Err(self.refuse("is a replica of another volume")),
+            None if description.uuid == source => Err(Error::Unrelated(
+                "that is the primary itself, or a copy of its devices; name another appliance"
+                    .to_owned(),
+            )),
             None => Err(self.refuse("is not a replica, or has been promoted")),
         }
+    }
+
+    fn ensure_not_renamed(&self, source: Uuid) -> Result<(), Error> {
+        for volume in
+            self.replica.volumes()?.into_iter().filter(|it| it.read_only && !it.name.contains('@'))
+        {
+            let (volume, description) = describe(self.replica, volume)?;
+            if description.replica.is_some_and(|it| it.source == source) {
+                return Err(Error::Unrelated(format!(
+                    "its replica there is named {}; give both the same name",
+                    volume.name
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Creates the replica if need be, and gives it all that the primary has now. `progress` gets the
@@ -153,8 +172,15 @@ impl<'a> Replicator<'a> {
         let own: Vec<_> = own.map(|it| describe(self.primary, it)).collect::<Result<_, _>>()?;
         let find = |uuid: Uuid| own.iter().find(|(_, it)| it.uuid == uuid);
         let replica = self.find_replica(latest.uuid)?.map(|(_, replica)| replica);
+        if replica.is_none() && !own.is_empty() {
+            self.ensure_not_renamed(latest.uuid)?;
+        }
         let shown = replica.as_ref().and_then(|it| it.snapshot);
-        let lost = || self.refuse("shows a snapshot that the primary no longer has");
+        let lost = || {
+            self.refuse(
+                "shows a snapshot that the primary no longer has, or one of them was salvaged",
+            )
+        };
         let from = shown.map(|uuid| find(uuid).ok_or_else(lost)).transpose()?;
         let unfinished = replica.as_ref().and_then(|it| it.round).map(|round| round.snapshot);
         let resumed = unfinished.and_then(find);
@@ -171,7 +197,10 @@ impl<'a> Replicator<'a> {
                 return Ok((self.finish(0, same, started)?, false));
             }
             (_, Some((old, _))) if source.size < old.size => {
-                return Err(self.refuse("is larger than the primary now is"));
+                return Err(Error::Unrelated(format!(
+                    "a replica cannot shrink; run `skink volume resize {} --size {}` here",
+                    self.name, old.size
+                )));
             }
             _ => {
                 let time =
@@ -234,7 +263,12 @@ impl Sending<'_> {
     /// With no data, it discards.
     fn fill(&mut self, bytes: Range<u64>, data: Vec<u8>) {
         let op = Op::Fill { volume: self.volume, round: self.round, bytes, data };
-        self.fills.push_back(self.replicator.replica.line.start(op, |answer| answer));
+        self.fills.push_back(self.replicator.replica.line.start(op, |answer| match answer {
+            Err(Error::Store(IoError::Full)) => Err(Error::Setup(
+                "the replica's store is full; make room there, or delete the replica".to_owned(),
+            )),
+            answer => answer,
+        }));
     }
 
     /// Waits until no more than `depth` of either kind are in flight.

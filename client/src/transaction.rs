@@ -25,6 +25,7 @@ pub struct Transaction {
     /// Whether the store has yet to be told of its end.
     open: bool,
     doomed: bool,
+    caches: bool,
     /// Why a blocking read failed, if another try may do better.
     pub(crate) lost: Option<Error>,
 }
@@ -38,6 +39,7 @@ impl Transaction {
             volumes: BTreeMap::new(),
             open: true,
             doomed: false,
+            caches: false,
             lost: None,
         }
     }
@@ -61,6 +63,18 @@ impl Transaction {
         self.begun.version
     }
 
+    /// Whether its reads from now on leave their blocks in the store's RAM cache, as
+    /// [`Client::please_cache`] would. Returns whether they did so far.
+    pub fn please_cache(&mut self, caches: bool) -> bool {
+        std::mem::replace(&mut self.caches, caches)
+    }
+
+    /// Makes it serializable, with what it has read so far. A library whose structures cannot bear write
+    /// skew calls this before it writes in its caller's transaction.
+    pub fn serialize(&mut self) {
+        self.isolation = Isolation::Serializable;
+    }
+
     fn footprint(&mut self, volume: &Volume, bytes: &Range<u64>) -> Result<&mut Footprint, Error> {
         match () {
             () if self.doomed => Err(Error::Doomed),
@@ -73,7 +87,21 @@ impl Transaction {
 
     /// Reads any length.
     pub fn read(&mut self, volume: &Volume, bytes: Range<u64>) -> Result<Vec<u8>, Error> {
-        let data = read_all(bytes, |bytes| self.start_read(volume, bytes).wait());
+        self.read_all(volume, bytes, true)
+    }
+
+    /// Reads without relying on it: of these bytes, only those that it marks or writes can conflict.
+    pub fn peek(&mut self, volume: &Volume, bytes: Range<u64>) -> Result<Vec<u8>, Error> {
+        self.read_all(volume, bytes, false)
+    }
+
+    fn read_all(
+        &mut self,
+        volume: &Volume,
+        bytes: Range<u64>,
+        relies: bool,
+    ) -> Result<Vec<u8>, Error> {
+        let data = read_all(bytes, |bytes| self.start_reading(volume, bytes, relies).wait());
         data.inspect_err(|error| {
             self.lost = self.lost.take().or(error.is_retryable().then(|| error.clone()))
         })
@@ -81,14 +109,31 @@ impl Transaction {
 
     /// Starts a read of up to 1 MiB. Wait for it before the commit.
     pub fn start_read(&mut self, volume: &Volume, bytes: Range<u64>) -> Pending<Vec<u8>> {
+        self.start_reading(volume, bytes, true)
+    }
+
+    /// Starts a [`Self::peek`] of up to 1 MiB.
+    pub fn start_peek(&mut self, volume: &Volume, bytes: Range<u64>) -> Pending<Vec<u8>> {
+        self.start_reading(volume, bytes, false)
+    }
+
+    fn start_reading(
+        &mut self,
+        volume: &Volume,
+        bytes: Range<u64>,
+        relies: bool,
+    ) -> Pending<Vec<u8>> {
         let (own, seen) = match transfer(&bytes).and_then(|_| self.footprint(volume, &bytes)) {
-            Ok(footprint) => (footprint.overlay(&bytes), footprint.read(bytes.clone())),
+            Ok(footprint) => {
+                (footprint.overlay(&bytes), relies.then(|| footprint.read(bytes.clone())).flatten())
+            }
             Err(error) => return Pending::settled(Err(error)),
         };
         let op = Op::Read {
             volume: self.client.id_of(volume),
             bytes: bytes.clone(),
             within: Some(self.handle()),
+            keep: self.caches,
         };
         self.client.start_transfer(&bytes, op, move |mut data| {
             seen.inspect(|seen| _ = seen.set(data.clone()));
@@ -122,6 +167,14 @@ impl Transaction {
         let bytes = offset..offset.saturating_add(data.len() as u64);
         self.make_room(volume, &bytes, std::slice::from_ref(&bytes))
             .map(|it| it.write(offset, data))
+    }
+
+    /// Writes over whatever others commit there meanwhile, without a conflict. The order is still
+    /// serial. Reading, marking or writing those bytes too guards them as usual, and so does a release.
+    pub fn overwrite(&mut self, volume: &Volume, offset: u64, data: &[u8]) -> Result<(), Error> {
+        let bytes = offset..offset.saturating_add(data.len() as u64);
+        self.make_room(volume, &bytes, std::slice::from_ref(&bytes))
+            .map(|it| it.overwrite(offset, data))
     }
 
     /// Zeroes a range of any length, and gives its whole blocks back to the store.
@@ -169,19 +222,20 @@ impl Transaction {
     /// volume of `stamp`.
     fn encode(
         &self,
-        list: impl Fn(&Footprint, &mut Vec<u8>) -> Vec<(IntentKind, Range<u64>)>,
+        list: impl Fn(&Footprint) -> Vec<(IntentKind, Range<u64>)>,
         stamp: Option<(VolumeId, Stamp)>,
     ) -> (Vec<u8>, bool, bool) {
-        let (mut all, mut data) = (Vec::new(), Vec::new());
+        let mut all = Vec::new();
         for (&volume, footprint) in &self.volumes {
-            all.extend(list(footprint, &mut data).into_iter().map(|(kind, bytes)| Intent {
+            all.extend(list(footprint).into_iter().map(|(kind, bytes)| Intent {
                 kind,
                 volume,
                 bytes,
             }));
         }
-        let mut writes =
-            all.iter().filter(|it| matches!(it.kind, IntentKind::Write | IntentKind::Discard));
+        let mut writes = all.iter().filter(|it| {
+            matches!(it.kind, IntentKind::Write | IntentKind::Overwrite | IntentKind::Discard)
+        });
         let any = writes.clone().next().is_some();
         let stamp = stamp.filter(|&(volume, _)| writes.any(|it| it.volume == volume));
         let intents = Intents {
@@ -189,9 +243,17 @@ impl Transaction {
             version: self.version(),
             list: all,
             stamp,
-            data: &data,
+            data: &[],
         };
-        (intents.encode(), any, stamp.is_some())
+        // The data goes straight to its place, after the rest.
+        let mut out = intents.encode();
+        let stored = intents
+            .list
+            .iter()
+            .filter(|it| matches!(it.kind, IntentKind::Write | IntentKind::Overwrite));
+        out.reserve_exact(stored.clone().map(|it| (it.bytes.end - it.bytes.start) as usize).sum());
+        stored.for_each(|it| self.volumes[&it.volume].copy_out(it.bytes.clone(), &mut out));
+        (out, any, stamp.is_some())
     }
 
     /// Makes its writes durable, in one round trip, unless it has lost a conflict. One that wrote
@@ -229,7 +291,7 @@ impl Transaction {
             return Pending::settled(Err(Error::Doomed));
         }
         let (intents, writes, stamped) =
-            self.encode(|footprint, data| footprint.compile(self.isolation, data), stamp);
+            self.encode(|footprint| footprint.compile(self.isolation), stamp);
         let (handle, line) = (self.handle(), self.client.line.clone());
         self.open = false;
         if !writes {

@@ -99,7 +99,7 @@ impl Client {
         self.points(volume, commits).map(|[_, behind, _]| behind)
     }
 
-    /// Writes up to 2 MiB atomically and durably, as a version above the volume's latest.
+    /// Writes to at most 512 blocks, atomically and durably, as a version above the volume's latest.
     pub fn write_at(
         &self,
         volume: &Volume,

@@ -4,8 +4,10 @@ use std::fs::File;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
+use skink_client::Options;
+use skink_client::transport::Tcp;
 use skink_dataplane::{Core, NoFrontend, Reactors, ScrubReport, VolumeName};
 
 use crate::args::Remote;
@@ -31,6 +33,22 @@ pub fn run_quietly(cores: Vec<Core>) -> Result<Reactors> {
 impl Appliance {
     /// Runs `work` against the store in `directory`.
     pub fn with(directory: &Directory, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        Self::open(directory, false, work)
+    }
+
+    /// The same for work that goes on: a store that this opens gets its cache, and takes transactions.
+    pub fn with_lasting(
+        directory: &Directory,
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        Self::open(directory, true, work)
+    }
+
+    fn open(
+        directory: &Directory,
+        lasting: bool,
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
         let lock = match directory.access()? {
             Access::Theirs(client) => return work(&mut Self::Running(client)),
             Access::Ours(lock) => lock,
@@ -41,7 +59,12 @@ impl Appliance {
                 "this store is volatile, and exists only while it is served; start `skink serve` first"
             );
         }
-        let (cores, inventory) = open_store(directory, &lock, &config, config.brief_settings())?;
+        let mut settings = if lasting { config.settings(1)? } else { config.brief_settings() };
+        settings.port_pages = 0;
+        let (cores, inventory) = open_store(directory, &lock, &config, settings)?;
+        if lasting {
+            inventory.set_in_program();
+        }
         let (_watcher, reactors) = (inventory.watch()?, run_quietly(cores)?);
         let was_writable = reactors.handle().store().read_only().is_none();
         let service = Service { handle: reactors.handle().clone(), inventory, target: None };
@@ -103,6 +126,15 @@ impl Appliance {
         })
     }
 
+    /// The control socket takes one call at a time, so this goes over loopback if it can. It then waits
+    /// for `patience` for an appliance that goes away.
+    pub fn fastest_client(&self, patience: Duration) -> Result<skink_client::Client> {
+        let serving = if let Self::Running(socket) = self { socket.serving() } else { None };
+        let address = serving.map(|it| it.reachable()).filter(|it| it.ip().is_loopback());
+        let transport = address.and_then(|it| Tcp::connect(Options::new(it), patience).ok());
+        transport.map_or_else(|| self.client(), |it| Ok(skink_client::Client::over(it)))
+    }
+
     pub fn volume(&mut self, name: &VolumeName) -> Result<VolumeInfo> {
         let found = self
             .call::<Vec<VolumeInfo>>(Call::Volumes)?
@@ -137,5 +169,18 @@ pub fn with_client(
         Appliance::Running(socket) if socket.is_lasting() => work(&appliance.client()?),
         _ if !lasting => work(&appliance.client()?),
         _ => anyhow::bail!(gone),
+    })
+}
+
+/// Runs `work` with a client and a volume of its store, and names that in any error.
+pub fn with_volume(
+    directory: &Directory,
+    remote: &Remote,
+    name: &str,
+    work: impl FnOnce(&skink_client::Client, &skink_client::Volume) -> Result<()>,
+) -> Result<()> {
+    with_client(directory, remote, false, |client| {
+        let volume = client.volume(name)?;
+        work(client, &volume).with_context(|| format!("volume {name}"))
     })
 }

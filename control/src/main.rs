@@ -19,6 +19,7 @@ use skink_service::{
 };
 
 const LOST_CONFLICT: u8 = 3;
+const NOT_FOUND: u8 = 4;
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -38,12 +39,19 @@ fn main() -> ExitCode {
         Err(error) if error.downcast_ref::<output::Closed>().is_some() => ExitCode::SUCCESS,
         Err(error) => {
             output::note(format_args!("skink: {}", output::printable(&format!("{error:#}"))));
-            if error.downcast_ref() == Some(&skink_client::Error::Conflict) {
-                ExitCode::from(LOST_CONFLICT)
-            } else {
-                ExitCode::FAILURE
-            }
+            ExitCode::from(status_of(&error))
         }
+    }
+}
+
+fn status_of(error: &anyhow::Error) -> u8 {
+    use skink_apps::Error::{Client, Posix};
+    match (error.downcast_ref(), error.downcast_ref()) {
+        (Some(Client(skink_client::Error::Conflict)), _)
+        | (_, Some(skink_client::Error::Conflict)) => LOST_CONFLICT,
+        (Some(Posix(nix::libc::ENOENT)), _) => NOT_FOUND,
+        _ if error.is::<commands::kv::NoKey>() => NOT_FOUND,
+        _ => 1,
     }
 }
 
@@ -60,6 +68,8 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Read(args) => commands::data::read(&directory, args),
         Command::Write(args) => commands::data::write(&directory, args),
         Command::Replicate(args) => commands::replicate::run(&directory, &args),
+        Command::Kv(command) => commands::kv::run(&directory, command),
+        Command::Fs(command) => commands::fs::run(&directory, command),
         Command::Status(listing) => commands::status::run(&directory, listing),
         Command::Check(args) => commands::check::run(&directory, args),
         Command::Scrub(listing) => commands::check::scrub(&directory, listing),

@@ -82,3 +82,29 @@ pub fn in_blocks(bar: &ProgressBar) -> impl FnMut(u64, u64) {
 pub fn word(value: impl Serialize) -> String {
     serde_json::json!(value).as_str().unwrap_or_default().to_owned()
 }
+
+/// Any bytes as one line of text, from which they can be told: `\\`, `\t`, `\n` and `\xNN` are escapes.
+pub fn escaped(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                _ if c == '\\' || c.is_control() => text
+                    .extend(c.encode_utf8(&mut [0; 4]).as_bytes().escape_ascii().map(char::from)),
+                _ => text.push(c),
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
+}
+
+/// A field of JSON with any bytes: as text if they are that, and otherwise in base 64 under another name.
+pub fn field(name: &str, bytes: &[u8]) -> (String, serde_json::Value) {
+    match str::from_utf8(bytes) {
+        Ok(text) => (name.to_owned(), text.into()),
+        Err(_) => {
+            (format!("{name}_base64"), String::from(crate::calls::Base64(bytes.to_vec())).into())
+        }
+    }
+}

@@ -82,12 +82,12 @@ pub enum IoError {
     Malformed,
     /// The volume does not keep that version.
     #[error(
-        "that version is gone; see `skink volume versions`, and keep more with `skink volume set --keep-versions`"
+        "that version is gone; see `skink volume versions`. A volume keeps more with `skink volume set --keep-versions`, and a snapshot has only its own"
     )]
     Gone,
     /// The volume has not got as far as that version, or is a replica that is still being filled.
     #[error(
-        "the volume has not reached that version; see `skink volume versions`, or `skink status` for a replica"
+        "the volume has not reached that version, or is a replica that `skink replicate` has yet to fill"
     )]
     NotYet,
     /// A write's version is not above the volume's latest.

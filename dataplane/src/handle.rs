@@ -218,7 +218,7 @@ impl Handle {
 
     /// Reads up to [`TRANSFER_BYTES_MAX`], at any alignment.
     pub fn read(&self, volume: VolumeId, bytes: Range<u64>) -> Pending<Vec<u8>, IoError> {
-        self.start(Op::Read { volume, bytes, within: None })
+        self.start(Op::Read { volume, bytes, within: None, keep: false })
     }
 
     /// Writes up to [`TRANSFER_BYTES_MAX`] atomically, at any alignment. The answer is empty.

@@ -21,7 +21,14 @@ pub enum Op {
     /// The next volumes and snapshots with higher identities, as [`Listed`] entries in rising order.
     List { after: VolumeId },
     /// Up to 1 MiB at any alignment: the newest, or as a transaction sees it less its own writes.
-    Read { volume: VolumeId, bytes: Range<u64>, within: Option<TxHandle> },
+    Read {
+        volume: VolumeId,
+        bytes: Range<u64>,
+        within: Option<TxHandle>,
+        /// Leave it in the RAM cache.
+        #[serde(default)]
+        keep: bool,
+    },
     /// Brings up to 1 MiB into the RAM cache.
     Keep { volume: VolumeId, bytes: Range<u64> },
     /// Up to 1 MiB at any alignment, atomically.

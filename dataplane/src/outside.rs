@@ -36,8 +36,8 @@ pub(crate) enum Call {
 
 #[derive(Default)]
 pub(crate) struct Outside {
-    /// Each with the pages that it may hold.
-    ops: Slab<(Answer, usize)>,
+    /// Each with the pages that it may hold, and whether it answers with nothing.
+    ops: Slab<(Answer, usize, bool)>,
     pages: usize,
     closing: Option<Reply<Result<(), IoError>>>,
 }
@@ -47,9 +47,13 @@ impl Outside {
     pub fn poll(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
         let mut progress = false;
         while let Some(mut request) = port.requests.completed_outside.pop_front() {
-            let (reply, pages) = self.ops.remove(request.token as usize);
+            let (reply, pages, is_mute) = self.ops.remove(request.token as usize);
             self.pages -= pages;
-            reply.send(request.result().map(|()| answer_of(&mut request)));
+            reply.send(
+                request
+                    .result()
+                    .map(|()| if is_mute { Vec::new() } else { answer_of(&mut request) }),
+            );
             port.recycle(request);
             progress = true;
         }
@@ -102,7 +106,8 @@ impl Outside {
             _ => 0,
         };
         self.pages += pages;
-        let mut request = port.request(self.ops.insert((reply, pages)) as u64);
+        let mut request =
+            port.request(self.ops.insert((reply, pages, matches!(op, Op::Keep { .. }))) as u64);
         request.outside = true;
         let send = |request: &mut Request, handle, ending, intents: Vec<u8>| {
             let total = intents.len().try_into().unwrap_or(u32::MAX);
@@ -110,10 +115,13 @@ impl Outside {
             TxCall::Send { handle, ending, offset: 0, total }
         };
         let call = match op {
-            Op::Read { volume, bytes, within: Some(handle) } => {
-                return port.read_within(request, handle, volume, bytes);
+            Op::Read { volume, bytes, within, keep } => {
+                request.keep = keep;
+                return match within {
+                    Some(handle) => port.read_within(request, handle, volume, bytes),
+                    None => port.read(request, volume, bytes),
+                };
             }
-            Op::Read { volume, bytes, .. } => return port.read(request, volume, bytes),
             Op::Keep { volume, bytes } => {
                 request.keep = true;
                 return port.read(request, volume, bytes);
@@ -180,7 +188,7 @@ fn answer_of(request: &mut Request) -> Vec<u8> {
         Some(TxCall::Begin(_) | TxCall::Take { .. }) => std::mem::take(&mut request.payload),
         _ if request.query.is_some() => std::mem::take(&mut request.payload),
         _ if request.bounds.is_some() => request.with_range(),
-        _ if request.keep => Vec::new(),
+
         _ => {
             let mut data = Vec::with_capacity((request.read.end - request.read.start) as usize);
             request.data().for_each(|(page, part)| data.extend_from_slice(&page[part]));

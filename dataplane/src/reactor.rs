@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 
@@ -63,7 +63,8 @@ impl Reactors {
     pub fn start<F: Frontend>(
         cores: impl IntoIterator<Item = (Core, F, Option<usize>)>,
     ) -> io::Result<Self> {
-        let (opened, retired) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
+        let (started, retired) =
+            ((Instant::now(), SystemTime::now()), Arc::new(AtomicUsize::new(0)));
         let reactor = |(core, frontend, cpu)| (Reactor { core, frontend: Some(frontend) }, cpu);
         let reactors: Vec<_> = cores.into_iter().map(reactor).collect();
         let store = reactors.first().ok_or(io::ErrorKind::InvalidInput)?.0.core.store().clone();
@@ -76,7 +77,7 @@ impl Reactors {
                 {
                     tracing::warn!("reactor {index} could not be pinned, and runs on any CPU");
                 }
-                reactor.run(opened, &retired);
+                reactor.run(started, &retired);
             };
             let spawned = std::thread::Builder::new().name(format!("reactor-{index}")).spawn(run);
             threads.push(spawned.inspect_err(|_| store.stopped.store(true, Ordering::Release))?);
@@ -136,10 +137,13 @@ impl<F: Frontend> Reactor<F> {
             | frontend.respond(&mut self.core.port())
     }
 
-    fn run(mut self, opened: Instant, retired: &AtomicUsize) {
+    fn run(mut self, (started, wall): (Instant, SystemTime), retired: &AtomicUsize) {
         let store = self.core.store().clone();
         let doorbell = &store.doorbells[self.core.port().core().0];
-        let clock = || Tick::default() + opened.elapsed();
+        // Ticks count from the opening, so that recovery does not set the store's clock back.
+        let recovery =
+            wall.duration_since(UNIX_EPOCH + store.settings.opened_at).unwrap_or_default();
+        let clock = || Tick::default() + (recovery + started.elapsed());
         let mut last_busy = clock();
         while !store.stopped.load(Ordering::Acquire) {
             if retired.load(Ordering::Acquire) > 0 && self.frontend.take().is_some() {

@@ -100,6 +100,12 @@ pub(crate) fn handle(command: &Command) -> TxHandle {
     TxHandle(dwords.iter().fold(0, |handle, dword| handle << 32 | u128::from(dword.get())))
 }
 
+/// Whether it is a Read that leaves its blocks in the RAM cache.
+#[inline]
+pub(crate) fn keeps(command: &Command) -> bool {
+    command.opcode == opcode::READ && command.cdw3.get() & 1 != 0
+}
+
 /// The length of a Discard or a Keep.
 pub(crate) fn length(command: &Command) -> u64 {
     (handle(command).0 >> 64) as u64
@@ -217,14 +223,15 @@ pub fn parts(op: &Op) -> Vec<Part<'_>> {
                 .collect();
         }
         Op::List { after } => part(opcode::LIST, after, 0, 0, &[], Op::LIST_BYTES),
-        Op::Read { volume, ref bytes, within } => part(
+        Op::Read { volume, ref bytes, within, keep } => part(
             opcode::READ,
             volume,
             bytes.start,
             within.map_or(0, |it| it.0),
             &[],
             length(bytes) as usize,
-        ),
+        )
+        .with_cdw3(keep.into()),
         Op::Keep { volume, ref bytes } => ranged(opcode::KEEP, volume, bytes),
         Op::Discard { volume, ref bytes } => ranged(opcode::DISCARD, volume, bytes),
         Op::Write { volume, offset, ref data } => part(opcode::WRITE, volume, offset, 0, data, 0),

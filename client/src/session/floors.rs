@@ -9,6 +9,13 @@ use crate::footprint::widen;
 
 const RANGES_MAX: usize = 1 << 18;
 
+/// An object's floor is that of a block past the end of any volume. `None` stands for all.
+pub(super) fn of_object(object: Option<u64>) -> Range<u64> {
+    const OBJECTS: Range<u64> = 1 << 62..1 << 63;
+    let start = |object: u64| OBJECTS.start + (object << 14 >> 2);
+    object.map_or(OBJECTS, |object| start(object)..start(object) + 1)
+}
+
 #[derive(Default)]
 pub(super) struct Floors {
     ranges: RangeMap<u64, Stamp>,

@@ -107,11 +107,7 @@ impl Session {
     pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<(), Error> {
         let primary = &mut self.sites[0];
         primary.client.write(&primary.volume, offset, data)?;
-        if self.consistency == Consistency::ReadMyWrites {
-            // If its number cannot be learnt, only the latest will do.
-            self.floors
-                .raise(&(offset..offset + data.len() as u64), primary.look().unwrap_or(Stamp::ANY));
-        }
+        self.wrote(None, std::iter::once(offset..offset + data.len() as u64));
         Ok(())
     }
 
@@ -136,20 +132,59 @@ impl Session {
     /// that leaves no version for a later one, or its store fails, `work` runs again.
     pub fn read_together<T, E: From<Error>>(
         &mut self,
+        work: impl FnMut(&mut Reader<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.read_in(None, work)
+    }
+
+    /// Like [`Self::read_together`], for an object that may move between blocks. The guarantee holds for
+    /// the object with this number, or with `None` for all. Objects may share a number.
+    pub fn read_object<T, E: From<Error>>(
+        &mut self,
+        object: Option<u64>,
+        work: impl FnMut(&mut Reader<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.read_in(Some(floors::of_object(object)), work)
+    }
+
+    /// Changes these objects at the primary, as [`Client::transact`] does, serializably.
+    pub fn change_objects<T, E: From<Error>>(
+        &mut self,
+        objects: &[u64],
+        work: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let Site { client, volume, .. } = &self.sites[0];
+        let (value, stamp) =
+            client.retry(Isolation::Serializable, work, |tx| tx.commit_as(volume, None))?;
+        self.wrote(stamp, objects.iter().map(|&object| floors::of_object(Some(object))));
+        Ok(value)
+    }
+
+    fn wrote(&mut self, stamp: Option<Stamp>, ranges: impl Iterator<Item = Range<u64>>) {
+        if self.consistency == Consistency::ReadMyWrites {
+            // If its number cannot be learnt, only the latest will do.
+            let stamp = stamp.or_else(|| self.sites[0].look().ok()).unwrap_or(Stamp::ANY);
+            ranges.for_each(|range| self.floors.raise(&range, stamp));
+        }
+    }
+
+    fn read_in<T, E: From<Error>>(
+        &mut self,
+        object: Option<Range<u64>>,
         mut work: impl FnMut(&mut Reader<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let mut low = match self.consistency {
-            Consistency::Strong => return self.read_latest(work),
+            Consistency::Strong => return self.read_latest(object, work),
             Consistency::BoundedAge(age) => self.sites[0].latest_within(age)?,
             Consistency::BoundedVersions(commits) => {
                 self.sites[0].client.version_behind(&self.sites[0].volume, commits)?
             }
-            _ => Stamp(0),
+            _ => object.as_ref().map_or(Stamp(0), |object| self.floors.get(object)),
         };
         let mut nearest: Vec<_> = (0..self.sites.len()).collect();
         nearest.sort_by_key(|&at| self.sites[at].distance);
         for at in nearest {
-            match self.read_from(at, &mut low, &mut work) {
+            match self.read_from(at, &object, &mut low, &mut work) {
                 Ok(Some(outcome)) => return outcome,
                 Ok(None) => {}
                 Err(_) if at > 0 => self.sites[at].rest(),
@@ -162,13 +197,14 @@ impl Session {
                 Err(error) => return Err(error.into()),
             }
         }
-        self.read_latest(work)
+        self.read_latest(object, work)
     }
 
     /// `None` if the site has no version that will do. It raises `low` to the floors that it meets.
     fn read_from<T, E>(
         &mut self,
         at: usize,
+        object: &Option<Range<u64>>,
         low: &mut Stamp,
         work: &mut impl FnMut(&mut Reader<'_>) -> Result<T, E>,
     ) -> Result<Option<Result<T, E>>, Error> {
@@ -180,7 +216,7 @@ impl Session {
             match reader.failure {
                 None => {
                     let seen = reader.seen;
-                    self.remember(seen.into_iter());
+                    self.remember(object, seen.into_iter());
                     return Ok(Some(outcome));
                 }
                 Some((Error::Store(IoError::Gone), floor)) => *low = floor.max(*low),
@@ -195,6 +231,7 @@ impl Session {
     /// From the primary, in a transaction, which needs no older versions to be kept.
     fn read_latest<T, E: From<Error>>(
         &mut self,
+        object: Option<Range<u64>>,
         mut work: impl FnMut(&mut Reader<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let (Site { client, volume, .. }, mut seen) = (&self.sites[0], Vec::new());
@@ -206,14 +243,20 @@ impl Session {
         })?;
         if self.consistency == Consistency::MonotonicReads {
             let latest = self.sites[0].look()?;
-            self.remember(seen.into_iter().map(|(bytes, _)| (bytes, latest)));
+            self.remember(&object, seen.into_iter().map(|(bytes, _)| (bytes, latest)));
         }
         Ok(outcome)
     }
 
-    fn remember(&mut self, seen: impl Iterator<Item = (Range<u64>, Stamp)>) {
+    fn remember(
+        &mut self,
+        object: &Option<Range<u64>>,
+        seen: impl Iterator<Item = (Range<u64>, Stamp)>,
+    ) {
         if self.consistency == Consistency::MonotonicReads {
-            seen.for_each(|(bytes, first)| self.floors.raise(&bytes, first));
+            seen.for_each(|(bytes, first)| {
+                self.floors.raise(object.as_ref().unwrap_or(&bytes), first)
+            });
         }
     }
 }

@@ -217,3 +217,19 @@ pub fn plain_calls_take_any_alignment(rig: &Rig) {
     assert_eq!(rig.client.write(&rig.a, 0, &vec![0; 2 << 20]), Err(IoError::TooLarge.into()));
     assert_eq!(rig.client.volume("c"), Err(Error::NoVolume("c".to_owned())));
 }
+
+pub fn only_what_is_relied_on_conflicts(rig: &Rig) {
+    let (a, [mut blind, mut mixed, mut strict]) = (&rig.a, [(); 3].map(|()| rig.begin()));
+    blind.please_cache(true);
+    assert_eq!(blind.peek(a, 0..2).unwrap(), [0, 0]);
+    blind.overwrite(a, 1, &[2; 5000]).and_then(|()| blind.overwrite(a, 9, &[])).unwrap();
+    mixed.write(a, 100, &[3]).and_then(|()| mixed.overwrite(a, 0, &[3; 8192])).unwrap();
+    strict.read(a, 0..1).and_then(|_| strict.write(&rig.b, 0, &[4])).unwrap();
+    strict.serialize();
+    rig.client.write(a, 0, &[1; 8192]).unwrap();
+    assert_eq!(
+        [mixed, strict, blind].map(|tx| tx.commit().err()),
+        [Some(Error::Conflict), Some(Error::Conflict), None]
+    );
+    assert_eq!(rig.client.read(a, 0..5002).unwrap(), [&[1][..], &[2; 5000], &[1]].concat());
+}

@@ -51,6 +51,7 @@ suite![
     behaviour::marks_conflict_within_a_fragment,
     behaviour::a_change_outside_the_marks_is_kept,
     behaviour::plain_writes_and_discards_conflict,
+    behaviour::only_what_is_relied_on_conflicts,
     behaviour::nesting_is_flat,
     behaviour::a_dropped_transaction_aborts,
     behaviour::it_passes_between_threads_and_connections,

@@ -1,6 +1,7 @@
 //! The command line. The comments here are its help text.
 
-mod values;
+pub mod apps;
+pub mod values;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -56,6 +57,12 @@ pub enum Command {
     Write(WriteArgs),
     /// Bring a volume's replica on another appliance up to date, creating it if need be
     Replicate(ReplicateArgs),
+    /// Use a volume as a key-value store
+    #[command(subcommand)]
+    Kv(apps::KvCommand),
+    /// Use a volume as a file system that several may mount at once
+    #[command(subcommand)]
+    Fs(apps::FsCommand),
     /// Show the state of the store
     Status(Listing),
     /// Verify every block of a store that is not running
@@ -256,7 +263,7 @@ pub enum VolumeCommand {
         #[arg(long, group = "settings", value_name = "N", value_parser = share)]
         share: Option<Share>,
         /// Keep so many versions before the latest; each commit to the volume makes one
-        #[arg(long, group = "settings", value_name = "N")]
+        #[arg(long, group = "settings", value_name = "N", value_parser = clap::value_parser!(u32).range(..=1 << 24))]
         keep_versions: Option<u32>,
         /// Keep the versions of so long a time, like 90s, 15min or 2h; 0 for none
         #[arg(long, group = "settings", value_name = "TIME", value_parser = age)]
@@ -414,7 +421,7 @@ pub struct ReadArgs {
 pub struct WriteArgs {
     #[command(flatten)]
     pub data: DataArgs,
-    /// Write up to 2 MiB atomically as this version, which must be above the volume's latest
+    /// Write to at most 512 blocks of 4 KiB atomically, as this version, which must be above the volume's latest
     #[arg(long, value_name = "VERSION", conflicts_with = "tx", value_parser = version)]
     pub at: Option<Stamp>,
 }

@@ -3,6 +3,8 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
+use skink_apps::kv::Index;
+use skink_client::Consistency;
 use skink_dataplane::{
     BlockSize, Bounds, Cleaning, Isolation, Placement, Share, Stamp, VolumeName,
 };
@@ -68,4 +70,23 @@ pub fn volume_or_snapshot(text: &str) -> Result<String, &'static str> {
     text.splitn(2, '@')
         .try_for_each(|name| name.parse::<VolumeName>().map(drop))
         .map(|()| text.to_owned())
+}
+
+pub fn index(text: &str) -> Result<Index, &'static str> {
+    match text {
+        "hash" => Ok(Index::Hash),
+        "btree" => Ok(Index::BTree),
+        _ => Err("the index is hash or btree"),
+    }
+}
+
+pub fn consistency(text: &str) -> Result<Consistency, &'static str> {
+    const LEVELS: &str = "the level is strong, eventual, or like age=5s or versions=100";
+    match text.split_once('=').unwrap_or((text, "")) {
+        ("strong", "") => Ok(Consistency::Strong),
+        ("eventual", "") => Ok(Consistency::Eventual),
+        ("age", age) => time(age).map(Consistency::BoundedAge),
+        ("versions", count) => count.parse().map(Consistency::BoundedVersions).map_err(|_| LEVELS),
+        _ => Err(LEVELS),
+    }
 }

@@ -6,19 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
-use skink_client::{Client, Error, Isolation, Options, Pending, Transaction, Version, Volume};
-use skink_dataplane::{
-    BLOCK_BYTES, BlockSize, FRAGMENT_BYTES, NoFrontend, Reactors, TRANSFER_BYTES_MAX,
-};
+use skink_client::{Client, Error, Isolation, Pending, Transaction, Version, Volume};
+use skink_dataplane::{BLOCK_BYTES, BlockSize, FRAGMENT_BYTES, TRANSFER_BYTES_MAX};
 
 use super::job::INTERRUPTED;
 use super::plot::Plot;
 use super::scratch;
 use crate::appliance::Appliance;
 use crate::args::Listing;
-use crate::calls::Service;
-use crate::directory::{Access, Directory};
-use crate::inventory::open_store;
+use crate::directory::Directory;
 use crate::output;
 use crate::units::Cores;
 
@@ -212,31 +208,9 @@ pub fn run(directory: &Directory, args: &IsotopeArgs) -> Result<()> {
     std::fs::create_dir_all(&args.svg)
         .with_context(|| format!("cannot create {}", args.svg.display()))?;
     super::stop_on_signal()?;
-    let findings = match directory.access_appliance()? {
-        Access::Theirs(socket) => {
-            let target = socket.serving().expect("it is an appliance").reachable();
-            measure(&mut Appliance::Running(socket), &Client::connect(Options::new(target))?, args)?
-        }
-        Access::Ours(lock) => {
-            let (config, cpus) = (directory.config()?, Cores::resolve(args.cores.clone(), 1)?);
-            let mut settings = config.settings(cpus.len())?;
-            settings.populate = true;
-            let (cores, inventory) = open_store(directory, &lock, &config, settings)?;
-            let _watcher = inventory.watch()?;
-            let reactors = Reactors::start(
-                cores.into_iter().zip(cpus).map(|(core, cpu)| (core, NoFrontend, Some(cpu))),
-            )?;
-            let (handle, client) =
-                (reactors.handle().clone(), Client::local(reactors.handle().clone()));
-            let findings = measure(
-                &mut Appliance::Local(Service { handle, inventory, target: None }),
-                &client,
-                args,
-            )?;
-            reactors.stop()?;
-            findings
-        }
-    };
+    let findings = scratch::with_client(directory, args.cores.clone(), |appliance, client| {
+        measure(appliance, client, args)
+    })?;
     findings
         .plot("Durable goodput", "MB/s written", |row| row.goodput / 1e6)
         .save(&args.svg.join("isotope-goodput.svg"))?;

@@ -1,5 +1,6 @@
 //! `bench`: a load generator, over NVMe/TCP or inside the store's own reactors.
 
+mod apps;
 mod gecko;
 mod isotope;
 mod job;
@@ -40,6 +41,10 @@ enum Experiment {
     Isotope(isotope::IsotopeArgs),
     /// Read latency against staleness on modelled disks, and what replication sends; it uses no store
     Yogurt(yogurt::YogurtArgs),
+    /// A key-value store on a scratch volume: durable fill, reads, YCSB-A and deletes
+    Kv(apps::KvArgs),
+    /// 16 KiB random writes through the file system's library, against a bare volume
+    Fs(apps::FsArgs),
 }
 
 #[derive(clap::Args)]
@@ -232,6 +237,8 @@ pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
         Some(Experiment::Gecko(args)) => return gecko::run(&args),
         Some(Experiment::Isotope(args)) => return isotope::run(directory, &args),
         Some(Experiment::Yogurt(args)) => return yogurt::run(&args),
+        Some(Experiment::Kv(args)) => return apps::kv(directory, &args),
+        Some(Experiment::Fs(args)) => return apps::fs(directory, &args),
         None => {}
     }
     if !args.trace.is_empty() {

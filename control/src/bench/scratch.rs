@@ -1,12 +1,17 @@
 //! Volumes that exist for one run.
 
 use anyhow::{Context, Result, ensure};
-use skink_dataplane::{BlockSize, Status, VolumeName};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
+use skink_client::{Client, Options};
+use skink_dataplane::{BlockSize, NoFrontend, Reactors, Status, VolumeName};
 
 use crate::appliance::Appliance;
-use crate::calls::{Call, Overview};
+use crate::calls::{Call, Overview, Service};
+use crate::directory::{Access, Directory};
+use crate::inventory::open_store;
 use crate::output;
-use crate::units::Size;
+use crate::units::{Cores, Size};
 
 pub fn is_modelled(status: &Status) -> bool {
     status.links.iter().any(|link| link.device.starts_with("model-"))
@@ -55,4 +60,40 @@ pub fn with_volumes<T>(
             .with_context(|| format!("cannot delete the scratch volume {name}"))?;
     }
     result
+}
+
+/// Runs `work` with a client: of the appliance over loopback, or else of the store on `cores`.
+pub fn with_client<T>(
+    directory: &Directory,
+    cores: Option<Cores>,
+    work: impl FnOnce(&mut Appliance, &Client) -> Result<T>,
+) -> Result<T> {
+    let lock = match directory.access_appliance()? {
+        Access::Ours(lock) => lock,
+        Access::Theirs(socket) => {
+            let target = socket.serving().expect("it is an appliance").reachable();
+            return work(&mut Appliance::Running(socket), &Client::connect(Options::new(target))?);
+        }
+    };
+    let (config, cpus) = (directory.config()?, Cores::resolve(cores, 1)?);
+    let mut settings = config.settings(cpus.len())?;
+    settings.populate = true;
+    let (cores, inventory) = open_store(directory, &lock, &config, settings)?;
+    let _watcher = inventory.watch()?;
+    let reactors = Reactors::start(
+        cores.into_iter().zip(&cpus).map(|(core, &cpu)| (core, NoFrontend, Some(cpu))),
+    )?;
+    // Clients that shared a reactor's CPU would only slow it.
+    let mut others = CpuSet::new();
+    let spare: Vec<_> =
+        skink_dataplane::available_cpus().into_iter().filter(|cpu| !cpus.contains(cpu)).collect();
+    if !spare.is_empty() {
+        spare.into_iter().try_for_each(|cpu| others.set(cpu))?;
+        sched_setaffinity(Pid::from_raw(0), &others)?;
+    }
+    let (handle, client) = (reactors.handle().clone(), Client::local(reactors.handle().clone()));
+    let outcome =
+        work(&mut Appliance::Local(Service { handle, inventory, target: None }), &client)?;
+    reactors.stop()?;
+    Ok(outcome)
 }

@@ -80,7 +80,7 @@ pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
     let row = |VolumeInfo { volume, used }: &VolumeInfo| {
         [
             volume.name.to_string(),
-            volume.nsid.to_string(),
+            Some(volume.nsid).filter(|it| it.0 != 0).map_or("-".to_owned(), |it| it.to_string()),
             Size(volume.size).to_string(),
             Size(*used).to_string(),
             u32::from(volume.block_size).to_string(),

@@ -9,25 +9,14 @@ use skink_client::{Bounds, Client, Stamp, Volume};
 use skink_dataplane::{BLOCK_BYTES, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX};
 
 use super::tx::within_transaction;
-use crate::appliance::with_client;
-use crate::args::{DataArgs, ReadArgs, WriteArgs};
+use crate::appliance::with_volume;
+use crate::args::{ReadArgs, WriteArgs};
 use crate::directory::Directory;
 use crate::output;
 
 /// Input from a pipe is taken in this much at a time, so that up to this much is refused whole if
 /// it does not fit.
 const BATCH_BYTES: u64 = 64 << 20;
-
-fn with_volume(
-    directory: &Directory,
-    args: &DataArgs,
-    work: impl FnOnce(&Client, &Volume) -> Result<()>,
-) -> Result<()> {
-    with_client(directory, &args.remote, false, |client| {
-        let volume = client.volume(&args.volume)?;
-        work(client, &volume).with_context(|| format!("volume {}", args.volume))
-    })
-}
 
 fn within(volume: &Volume, offset: u64, length: u64) -> Result<Range<u64>> {
     match offset.checked_add(length) {
@@ -50,7 +39,7 @@ fn transfers(mut rest: Range<u64>) -> impl Iterator<Item = Range<u64>> {
 }
 
 pub fn read(directory: &Directory, ReadArgs { data: args, length, at }: ReadArgs) -> Result<()> {
-    with_volume(directory, &args, |client, volume| {
+    with_volume(directory, &args.remote, &args.volume, |client, volume| {
         let length = length.map_or(volume.size.saturating_sub(args.offset.0), |length| length.0);
         let bytes = within(volume, args.offset.0, length)?;
         if let Some(bounds) = at {
@@ -96,7 +85,7 @@ fn input_length() -> Option<u64> {
 }
 
 pub fn write(directory: &Directory, WriteArgs { data: args, at }: WriteArgs) -> Result<()> {
-    with_volume(directory, &args, |client, volume| {
+    with_volume(directory, &args.remote, &args.volume, |client, volume| {
         ensure!(!volume.read_only, skink_client::IoError::WriteProtected);
         within(volume, args.offset.0, input_length().unwrap_or(0))?;
         if let Some(handle) = args.tx {

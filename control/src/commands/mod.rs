@@ -6,6 +6,8 @@ pub mod check;
 pub mod data;
 pub mod doctor;
 pub mod format;
+pub mod fs;
+pub mod kv;
 pub mod pci;
 pub mod remote;
 pub mod replicate;

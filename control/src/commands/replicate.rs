@@ -1,9 +1,9 @@
 //! `replicate`.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use skink_client::{Client, Error, IoError, Options, Replicator, Sent, Snapshots};
+use skink_client::{Client, Error, IoError, Replicator, Sent, Snapshots};
 use skink_service::replicas::{Note, Sender};
 
 use super::remote;
@@ -56,7 +56,7 @@ impl Peer {
     fn update(&self, directory: &Directory, args: &ReplicateArgs) -> Result<Sent> {
         let mut sent = None;
         Appliance::with(directory, |appliance| {
-            let primary = fastest_client(appliance)?;
+            let primary = appliance.fastest_client(Duration::from_secs(30))?;
             let bar = output::progress("replicating", 0);
             let progress = |done, size| {
                 bar.set_length(size);
@@ -75,15 +75,6 @@ impl Peer {
         })?;
         Ok(sent.expect("the work has run"))
     }
-}
-
-/// The control socket takes one call at a time, so an appliance is read over loopback if it can be.
-fn fastest_client(appliance: &Appliance) -> Result<Client> {
-    let serving = if let Appliance::Running(socket) = appliance { socket.serving() } else { None };
-    let address = serving.map(|it| it.reachable()).filter(|it| it.ip().is_loopback());
-    address
-        .and_then(|it| Client::connect(Options::new(it)).ok())
-        .map_or_else(|| appliance.client(), Ok)
 }
 
 /// Whether waiting cannot mend it.

@@ -27,15 +27,17 @@ fn take_over(client: &Client, handle: TxHandle) -> Result<Transaction, Error> {
     }
 }
 
-/// The transaction stays open even if `work` fails.
-pub fn within_transaction<T>(
+/// The transaction stays open even if `work` fails, unless that aborts it.
+pub fn within_transaction<T, E: Into<anyhow::Error>>(
     client: &Client,
     handle: TxHandle,
-    work: impl FnOnce(&mut Transaction) -> Result<T, Error>,
+    work: impl FnOnce(&mut Transaction) -> Result<T, E>,
 ) -> Result<T> {
     let mut tx = take_over(client, handle)?;
-    let (result, released) = (work(&mut tx), tx.release());
-    Ok(result.and_then(|value| released.map(|_| value))?)
+    match (work(&mut tx).map_err(Into::into), tx.release()) {
+        (Err(error), Err(Error::Doomed)) => Err(error.context("the transaction is aborted")),
+        (result, released) => result.and_then(|value| Ok(released.map(|_| value)?)),
+    }
 }
 
 pub fn run(directory: &Directory, command: TxCommand) -> Result<()> {

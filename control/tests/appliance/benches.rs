@@ -89,10 +89,12 @@ fn marks_let_transactions_share_blocks() {
 #[test]
 fn staleness_cuts_modelled_latency_and_replication_sends_little_more_than_the_change() {
     let site = Site::empty();
-    let findings = site.json("bench yogurt --versions 3 --seconds 2");
+    let findings = site.json("bench yogurt --versions 1 --seconds 2 --value-blocks 2");
+    let gets = &findings["modelled_gets"][0];
+    assert!(gets["monotonic_reads"].as_f64() < gets["newest"].as_f64(), "{gets}");
     for panel in findings["modelled_panels"].as_array().unwrap() {
         let [newest, stale] =
-            [&panel["newest"], &panel["monotonic_reads"][3]].map(|it| it.as_f64().unwrap());
+            [&panel["newest"], &panel["monotonic_reads"][1]].map(|it| it.as_f64().unwrap());
         assert!(stale < newest / 2.0, "{panel}");
     }
     let [changed, sent] =
@@ -101,4 +103,13 @@ fn staleness_cuts_modelled_latency_and_replication_sends_little_more_than_the_ch
     assert!(
         fs::read_to_string(site.path("yogurt-zipf-cached.svg")).unwrap().contains("(modelled)")
     );
+}
+
+#[test]
+fn the_applications_are_measured_on_scratch_volumes() {
+    let site = Site::new();
+    let keys = site.json("bench kv --keys 300 --clients 1,8 --index hash");
+    let files = site.json("bench fs --clients 2 --seconds 0.1");
+    assert!(keys[1]["ycsb_a"].as_f64() > Some(0.0) && files[0]["files"].as_f64() > Some(0.0));
+    assert_eq!(site.json("status")["used"], 0);
 }

@@ -57,7 +57,10 @@ fn only_changes_are_sent_and_a_promoted_replica_is_left_alone() {
     second.ok("volume delete v");
     primary.ok(&replicate);
     Site::new().fails(&replicate, 1, "a replica of another volume");
-    primary.fails(&format!("replicate v --to {}", near.address), 1, "not a replica");
+    primary.fails(&format!("replicate v --to {}", near.address), 1, "the primary itself");
+    primary.ok("volume set v --name w");
+    primary.fails(&format!("replicate w --to {}", far.address), 1, "is named v");
+    primary.ok("volume set w --name v");
     let base = primary.json("snapshot list")[0]["name"].as_str().unwrap().to_owned();
     primary.ok(&format!("snapshot delete {base}"));
     primary.fails(&replicate, 1, "no longer has");
@@ -80,6 +83,74 @@ fn a_host_fills_only_what_it_may_reach_and_a_rollback_is_followed() {
     primary.ok("snapshot rollback v@early");
     primary.ok(&replicate);
     assert!(second.ok("read v --length 1M") == primary.ok("read v@early --length 1M"));
+}
+
+#[test]
+fn a_promoted_replica_has_only_the_versions_that_it_was_sent() {
+    let (primary, second) = (Site::new(), vacant());
+    let far = second.serve("");
+    let replicate = format!("replicate v --to {}", far.address);
+    primary.feed("write v --at 10", b"one");
+    primary.ok(&replicate);
+    second.ok("volume set v --keep-versions 100");
+    primary.feed("write v --at 1000", b"two");
+    primary.feed("write v --offset 8192 --at 2000", b"new");
+    primary.ok(&replicate);
+    second.ok("volume promote v");
+    let firsts = || -> Vec<_> {
+        second
+            .json("volume versions v --offset 8192")
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it["first"].clone())
+            .collect()
+    };
+    assert_eq!(firsts(), [2000, 10]);
+    drop(far);
+    assert_eq!(firsts(), [2000, 10]);
+    second.ok("read v --offset 8192 --length 3 --at 0..");
+    second.fails("read v --at 1000", 1, "gone");
+}
+
+#[test]
+fn salvage_of_either_side_ends_replication_and_keeps_numbers_rising() {
+    for salvages_replica in [false, true] {
+        let [primary, second] = [(); 2].map(|()| Site::empty());
+        [&primary, &second]
+            .iter()
+            .for_each(|it| drop(it.ok("format --link a.img:128M --meta m.img:128M")));
+        primary.ok("volume create v --size 1M");
+        let replicate = || {
+            let far = second.serve("");
+            let output = primary.run(&format!("replicate v --to {}", far.address), &[]);
+            assert_eq!(far.terminate(), Some(0));
+            String::from_utf8(output.stderr).unwrap()
+        };
+        primary.feed("write v --at 1700000000000", b"one");
+        assert!(replicate().contains("has version"));
+        let salvaged = if salvages_replica { &second } else { &primary };
+        std::fs::remove_file(salvaged.path("m.img")).unwrap();
+        salvaged.ok("salvage");
+        assert!(replicate().contains("salvaged"));
+        assert!(salvaged.json("volume versions v")["latest"].as_u64() >= Some(1_700_000_000_000));
+    }
+}
+
+#[test]
+fn a_replica_of_a_replica_is_as_fresh_as_that() {
+    let (primary, second, third) = (Site::new(), vacant(), vacant());
+    let (near, far) = (second.serve(""), third.serve(""));
+    let update = || {
+        let started = std::time::Instant::now();
+        primary.ok(&format!("replicate v --to {}", near.address));
+        second.ok(&format!("replicate v --to {}", far.address));
+        let lag = third.json("status")["replicas"][0]["lag_seconds"].as_f64().unwrap();
+        assert!(lag <= started.elapsed().as_secs_f64() + 0.01);
+    };
+    update();
+    std::thread::sleep(Duration::from_millis(200));
+    update();
 }
 
 struct Follower(Child);

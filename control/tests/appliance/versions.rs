@@ -65,3 +65,20 @@ fn rotation_spreads_the_log_over_the_links() {
         status["links"].as_array().unwrap().iter().map(|link| link["live"].as_u64().unwrap());
     assert!(live.min().unwrap() > 8 << 20, "{status}");
 }
+
+#[test]
+fn a_shrinking_and_a_rollback_each_take_a_number_that_was_never_used() {
+    let site = Site::new();
+    let appliance = site.serve("");
+    let latest = || site.json("volume versions v")["latest"].as_u64().unwrap();
+    site.feed("write v --offset 8192 --at 50", b"hi");
+    site.ok("volume resize v --size 4k --force");
+    site.ok("volume resize v --size 1M");
+    site.fails("read v --at 50", 1, "gone");
+    site.ok("snapshot create v@small");
+    let shrunk = latest();
+    drop(appliance);
+    assert_eq!(latest(), shrunk);
+    site.ok("snapshot rollback v@small");
+    assert!(latest() > 1 << 32);
+}

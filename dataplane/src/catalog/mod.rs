@@ -118,16 +118,17 @@ pub enum Change {
 /// When a change is made.
 #[derive(Clone, Copy)]
 pub(crate) struct Moment<'a> {
-    /// The latest commit.
+    /// The latest commit. A change that makes a version of a volume gets a number of its own.
     pub version: Version,
     /// Milliseconds since 1970.
     pub time: u64,
     /// Each volume's latest version.
-    pub stamp_of: &'a dyn Fn(VolumeId) -> Stamp,
+    pub latest_of: &'a dyn Fn(VolumeId) -> Point,
 }
 
 impl Moment<'static> {
-    const NONE: Self = Self { version: Version(0), time: 0, stamp_of: &|_| Stamp(0) };
+    const NONE: Self =
+        Self { version: Version(0), time: 0, latest_of: &|_| Point(Version(0), Stamp(0)) };
 }
 
 /// What a change leaves for the shards to do.
@@ -238,7 +239,14 @@ impl Catalog {
         now: Version,
         known: impl Iterator<Item = (VolumeId, Point)>,
     ) {
-        let starts: Vec<_> = self.volumes.iter().map(|volume| (volume.id, volume.start)).collect();
+        let owner = |volume: &Volume| volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
+        let starts: Vec<_> =
+            self.volumes.iter().chain(&self.snapshots).map(|it| (owner(it), it.start)).collect();
+        // Old discards may have been undone, so no replica may pass for a copy of a snapshot any more.
+        let shown = self.volumes.iter_mut().filter_map(|it| it.replica.as_mut()?.snapshot.as_mut());
+        for uuid in shown.chain(self.snapshots.iter_mut().map(|it| &mut it.uuid)) {
+            *uuid = Uuid::new_v4();
+        }
         for (id, point) in known.chain(starts) {
             if let Ok(at) = self.volumes.binary_search_by_key(&id, |volume| volume.id) {
                 let start = &mut self.volumes[at].start;
@@ -309,7 +317,7 @@ impl Catalog {
                 self.volumes.push(Volume { nsid, sync, ..volume });
             }
             Change::Resize { name, size, shrink } => {
-                return self.resize(name, whole_blocks(size)?, shrink);
+                return self.resize(name, whole_blocks(size)?, shrink, now);
             }
             Change::Snapshot { snapshots, time, export } => {
                 for (name, uuid) in snapshots {
@@ -369,6 +377,7 @@ impl Catalog {
         name: VolumeName,
         size: u64,
         shrink: bool,
+        now: Moment<'_>,
     ) -> Result<Effect, CatalogError> {
         let at = self.changeable(&name)?;
         let (id, shrinks) = (self.volumes[at].id, size < self.volumes[at].size);
@@ -380,6 +389,9 @@ impl Catalog {
         }
         if shrinks && !shrink {
             return Err(CatalogError::WouldShrink(name));
+        }
+        if shrinks {
+            self.volumes[at].start = (now.latest_of)(id).then(now.version);
         }
         let volume = &mut self.volumes[at];
         volume.size = size;

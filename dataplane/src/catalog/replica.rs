@@ -127,7 +127,8 @@ impl Catalog {
             Some(_) => {}
         }
         let (at, effect) = self.abandon_round(at)?;
-        self.volumes[at].replica = None;
+        let volume = &mut self.volumes[at];
+        volume.start = volume.replica.take().expect("it is one").point;
         Ok(effect)
     }
 

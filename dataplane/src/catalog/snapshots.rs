@@ -118,7 +118,7 @@ impl Catalog {
                 return Err(CatalogError::Unfilled(name.volume));
             }
             Some(replica) => replica.point,
-            None => Point(now.version, (now.stamp_of)(of.id)),
+            None => Point(now.version, (now.latest_of)(of.id).1),
         };
         self.snapshots.push(Volume {
             start,
@@ -164,12 +164,7 @@ impl Catalog {
     ) -> Result<Effect, CatalogError> {
         let Volume { size, base, .. } = self.snapshots[self.snapshot_position(to)?];
         let at = self.changeable(&to.volume)?;
-        self.replace_volume(
-            at,
-            size,
-            base,
-            Point(now.version, (now.stamp_of)(self.volumes[at].id) + 1),
-        )
+        self.replace_volume(at, size, base, (now.latest_of)(self.volumes[at].id).then(now.version))
     }
 
     /// Puts a clone in a volume's place, at the end of the list.

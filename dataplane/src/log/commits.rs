@@ -197,7 +197,7 @@ impl Commits {
         let named = request.plan.as_ref().and_then(|plan| plan.stamp);
         let chosen = named.filter(|(_, stamp)| stamp.0 != 0);
         if chosen.is_some_and(|(volume, stamp)| {
-            stamp <= self.timelines.ahead(volume) || stamp > Stamp::CHOSEN_MAX
+            stamp <= self.timelines.ahead(volume).1 || stamp > Stamp::CHOSEN_MAX
         }) {
             verdict = verdict.and(Err(IoError::Superseded));
         }

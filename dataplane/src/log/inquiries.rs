@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 use super::Log;
 use super::registrar::Answer;
 use super::views::split_read;
-use crate::catalog::{Change, Step, Volume};
+use crate::catalog::{Change, Replica, Step, Volume};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::mail::{Message, Order, Read, Reader, ToPort};
@@ -282,7 +282,8 @@ impl Log {
                     uuid,
                     block_size,
                     version,
-                    replica: replica.clone(),
+                    blank: volume.used() == 0 && volume.base.is_none(),
+                    replica: replica.clone().map(|it| Replica { time: it.current_at(), ..it }),
                 })
                 .expect("it is plain data")
             }),
@@ -319,6 +320,8 @@ impl Log {
         let timeline = start
             .as_ref()
             .map(|start| self.parts.commits.timelines.get(extent.volume).unwrap_or(start));
+        // Only then can asking again give another answer.
+        let has_moved = timeline.is_none_or(|it| it.first().0 > low.0);
         match (asker, &found.subject) {
             (Asker::Read(read, bounds), _) => {
                 let choice = timeline.filter(|it| it.oldest.is_some()).and_then(|timeline| {
@@ -328,8 +331,8 @@ impl Log {
                 });
                 match choice {
                     Some(choice) => finish_read(cx, read, Ok(choice)),
-                    // Its versions have given way meanwhile.
-                    None => self.read_cheapest(cx, read, bounds),
+                    None if has_moved => self.read_cheapest(cx, read, bounds),
+                    None => finish_read(cx, read, Ok((high.0, [high.1; 2]))),
                 }
             }
             (Asker::Query(mut request), &Subject::Changes { since, .. }) => {
@@ -350,7 +353,11 @@ impl Log {
                     *span.stamps().start() <= high.1 && low.1 <= *span.stamps().end()
                 });
                 if spans.is_empty() {
-                    return self.query(cx, request);
+                    return if has_moved {
+                        self.query(cx, request)
+                    } else {
+                        answer(cx, request, Err(IoError::Gone))
+                    };
                 }
                 request.payload = [&(spans.len() as u64).to_le_bytes(), spans.as_bytes()].concat();
                 answer(cx, request, Ok(()));

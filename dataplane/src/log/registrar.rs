@@ -123,9 +123,9 @@ impl Registrar {
                 | Change::Steer(Step::Begin { .. })
         ) || matches!(&change, Change::Set { tuning, .. } if tuning.keep_seconds.flatten().is_some());
         let mut catalog = Catalog::clone(&self.current);
-        let (version, stamp_of) =
+        let (version, latest_of) =
             (parts.commits.last_version, &|id| parts.commits.timelines.ahead(id));
-        let effect = catalog.apply(change, Moment { version, time: cx.time(), stamp_of })?;
+        let effect = catalog.apply(change, Moment { version, time: cx.time(), latest_of })?;
         if grows && encoded_bytes(&catalog) > parts.space.planned.catalog_bytes_max() {
             return Err(CatalogError::TooLarge);
         }
@@ -150,12 +150,16 @@ impl Registrar {
         let Some(staged) = &mut self.staged else {
             let Some((change, answer)) = self.queue.pop_front() else { return false };
             let branches = matches!(change, Change::Snapshot { .. });
-            if let Change::Steer(step) = &change {
-                if self.current.confirm(step, cx.time()) {
-                    answer.send(cx, Ok(()));
-                    return true;
-                }
-                // So that each version of a replica has one of the store's to itself.
+            if let Change::Steer(step) = &change
+                && self.current.confirm(step, cx.time())
+            {
+                answer.send(cx, Ok(()));
+                return true;
+            }
+            if matches!(
+                change,
+                Change::Steer(_) | Change::Rollback { .. } | Change::Resize { shrink: true, .. }
+            ) {
                 parts.commits.last_version = parts.commits.last_version + 1;
             }
             match self.changed(cx, parts, change) {

@@ -78,7 +78,13 @@ pub(super) fn rebuild(
     let space =
         survey(members, &mut maps, &manifest.catalog, &mut journal, &journal_segments, &replay)?;
     timelines.resume(!root.closed, |id| {
-        maps.maps.iter_mut().flat_map(|map| map.list_retained(id)).collect()
+        // Before its start it was a replica, whose commits were no versions.
+        let start = manifest.catalog.volume(id).map(|volume| volume.start.0).unwrap_or_default();
+        maps.maps
+            .iter_mut()
+            .flat_map(|map| map.list_retained(id))
+            .filter(|&it| it > start)
+            .collect()
     });
     timelines.prepare(&manifest.catalog);
     let Manifest { catalog, last_version, sweep_start, sweep_next, lifetime, outcomes, .. } =

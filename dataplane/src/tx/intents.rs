@@ -48,6 +48,8 @@ pub enum IntentKind {
     Mark = 6,
     /// It was written with something new, which no mark leaves out.
     Changed = 7,
+    /// A write that is not guarded.
+    Overwrite = 9,
 }
 
 /// One range of one volume.
@@ -117,7 +119,7 @@ impl<'a> Intents<'a> {
         let last = raws.last().filter(|raw| raw.kind == STAMP && raw.length == 0);
         let stamp = last.map(|raw| (VolumeId(raw.volume.get()), Stamp(raw.offset.get())));
         for raw in &raws[..raws.len() - usize::from(stamp.is_some())] {
-            let kinds = [Guard, Write, Discard, ReadBlocks, ReadBytes, Mark, Changed];
+            let kinds = [Guard, Write, Discard, ReadBlocks, ReadBytes, Mark, Changed, Overwrite];
             let kind =
                 kinds.into_iter().find(|&kind| raw.kind == kind as u32).filter(|_| raw.length != 0);
             let (kind, volume, start) =
@@ -125,14 +127,16 @@ impl<'a> Intents<'a> {
             let end =
                 start.checked_add(raw.length.get()).filter(|&end| end <= Lba::END.0 * BLOCK_BYTES);
             let bytes = start..end.ok_or(IoError::OutOfRange)?;
-            if matches!(kind, Write | Discard)
+            if matches!(kind, Write | Overwrite | Discard)
                 && std::mem::replace(&mut reached, (volume, bytes.end)) > (volume, start)
                 || kind == Discard && (start | bytes.end) % BLOCK_BYTES != 0
             {
                 return Err(IoError::Malformed);
             }
-            written =
-                u64::saturating_add(written, if kind == Write { bytes.end - start } else { 0 });
+            written = u64::saturating_add(
+                written,
+                if matches!(kind, Write | Overwrite) { bytes.end - start } else { 0 },
+            );
             list.push(Intent { kind, volume, bytes });
         }
         let levels = [Isolation::Serializable, Isolation::Snapshot];

@@ -59,7 +59,7 @@ impl Plan {
             match intent.kind {
                 IntentKind::Guard => {}
                 IntentKind::Discard => discards += 1,
-                IntentKind::Write => {
+                IntentKind::Write | IntentKind::Overwrite => {
                     let keys =
                         parts(intent.bytes.clone()).map(|(lba, _)| Some((intent.volume, lba)));
                     blocks += keys.filter(|&key| std::mem::replace(&mut last, key) != key).count();
@@ -67,7 +67,9 @@ impl Plan {
                 _ => return Err(IoError::Malformed),
             }
             first = first.or(Some(intent.volume).filter(|_| intent.kind != IntentKind::Guard));
-            guards.push(Fragments::covering(intent.volume, intent.bytes.clone()));
+            if intent.kind != IntentKind::Overwrite {
+                guards.push(Fragments::covering(intent.volume, intent.bytes.clone()));
+            }
         }
         if blocks > TX_BLOCKS_MAX || discards > TX_DISCARDS_MAX {
             return Err(IoError::TooLarge);

@@ -140,6 +140,8 @@ pub struct Description {
     pub block_size: BlockSize,
     /// Its latest version.
     pub version: Stamp,
+    /// Whether it holds no block, not even one of zeros.
+    pub blank: bool,
     /// If it is one.
     pub replica: Option<Replica>,
 }

@@ -78,6 +78,9 @@ impl Timelines {
         let start = volume.replica.as_ref().map_or(volume.start, |replica| replica.point);
         let timeline = self.all.entry(volume.id).or_insert_with(|| Timeline::new(start));
         timeline.is_replica |= volume.replica.is_some();
+        if volume.start.0 > timeline.ahead.0 {
+            timeline.ahead = volume.start;
+        }
         if keeps && timeline.oldest.is_none() {
             timeline.oldest = Some(timeline.latest);
             self.horizons.entry(volume.id).or_insert(timeline.latest.0);
@@ -110,6 +113,10 @@ impl Timelines {
             }
             if !volume.keeps_versions() {
                 timeline.stop_keeping();
+                // It has shrunk.
+                if volume.start.0 > timeline.latest.0 {
+                    timeline.latest = volume.start;
+                }
             }
             true
         });
@@ -119,9 +126,9 @@ impl Timelines {
         self.all.get(&id)
     }
 
-    /// The number of a volume's last commit, in flight or not.
-    pub fn ahead(&self, id: VolumeId) -> Stamp {
-        self.all.get(&id).map(|timeline| timeline.ahead.1).unwrap_or_default()
+    /// A volume's last commit, in flight or not.
+    pub fn ahead(&self, id: VolumeId) -> Point {
+        self.all.get(&id).map(|timeline| timeline.ahead).unwrap_or_default()
     }
 
     /// A commit to a volume has entered the log. Returns its number.

@@ -166,7 +166,8 @@ impl Connection {
         };
         match action {
             Action::Read(span) | Action::Compare(span) => {
-                let request = self.request(env, index);
+                let mut request = self.request(env, index);
+                request.keep = vendor::keeps(&self.slots[index].command);
                 env.port.read(request, span.volume, span.bytes);
             }
             Action::Write(span) => {
@@ -181,8 +182,9 @@ impl Connection {
             }
             Action::Deallocate(volume, ranges) => self.deallocate(env, index, &volume, ranges),
             Action::ReadWithin(span) => {
-                let (request, handle) =
+                let (mut request, handle) =
                     (self.request(env, index), vendor::handle(&self.slots[index].command));
+                request.keep = vendor::keeps(&self.slots[index].command);
                 env.port.read_within(request, handle, span.volume, span.bytes);
             }
             Action::ReadCheapest(span) => {

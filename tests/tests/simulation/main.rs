@@ -2,6 +2,7 @@
 //!
 //! `SKINK_SEEDS=17` replays one seed, and `SKINK_SEEDS=0..100000` runs a range.
 
+mod apps;
 mod chores;
 mod history;
 mod machine;

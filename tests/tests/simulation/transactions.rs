@@ -171,7 +171,8 @@ impl Transactions {
         match op {
             Op::Begin { isolation } => port.call(request, TxCall::Begin(isolation)),
             Op::Abort { handle } => port.call(request, TxCall::Abort(handle)),
-            Op::Read { volume, bytes, within } => {
+            Op::Read { volume, bytes, within, .. } => {
+                request.keep = token.is_multiple_of(3);
                 port.read_within(request, within.unwrap(), volume, bytes)
             }
             Op::Commit { handle, intents } => {

@@ -2,6 +2,7 @@
 
 mod overheads;
 mod staleness;
+mod values;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -10,6 +11,7 @@ use anyhow::{Context, Result};
 use overheads::{QueryCost, Traffic};
 use serde::Serialize;
 use staleness::Panel;
+use values::Gets;
 
 use super::plot::Plot;
 use crate::args::Listing;
@@ -24,6 +26,9 @@ pub struct YogurtArgs {
     /// The virtual time for each point
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
+    /// The sizes of values for the key-value store, in blocks
+    #[arg(long, value_name = "N,...", default_value = "1,3,5", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=64))]
+    value_blocks: Vec<u64>,
     /// Where to draw latency against versions
     #[arg(long, value_name = "DIR", default_value = ".")]
     svg: PathBuf,
@@ -34,6 +39,7 @@ pub struct YogurtArgs {
 #[derive(Serialize)]
 struct Findings {
     modelled_panels: Vec<Panel>,
+    modelled_gets: Vec<Gets>,
     cost_queries: Vec<QueryCost>,
     replication: Traffic,
 }
@@ -58,7 +64,9 @@ fn draw(panel: &Panel, directory: &Path) -> Result<()> {
         .save(&directory.join(format!("yogurt-{pattern}-{cache}.svg")))
 }
 
-fn print(Findings { modelled_panels, cost_queries, replication }: &Findings) -> Result<()> {
+fn print(
+    Findings { modelled_panels, modelled_gets, cost_queries, replication }: &Findings,
+) -> Result<()> {
     let row = |panel: &Panel| {
         let [mine, monotonic] = panel.ratios();
         let cell = |line: &[f64], ratio: f64| {
@@ -74,6 +82,20 @@ fn print(Findings { modelled_panels, cost_queries, replication }: &Findings) -> 
     output::table(
         ["MODELLED", "NEWEST", "READ-MY-WRITES", "MONOTONIC READS"],
         modelled_panels.iter().map(row),
+    )?;
+    output::line("")?;
+    let row = |it: &Gets| {
+        let cell = |latency: f64| format!("{latency:.1} ms, {:.1}× lower", it.newest / latency);
+        [
+            format!("gets of {}", Size(it.value_bytes)),
+            format!("{:.1} ms", it.newest),
+            cell(it.read_my_writes),
+            cell(it.monotonic_reads),
+        ]
+    };
+    output::table(
+        ["MODELLED", "NEWEST", "READ-MY-WRITES", "MONOTONIC READS"],
+        modelled_gets.iter().map(row),
     )?;
     output::line("")?;
     let row = |it: &QueryCost| {
@@ -108,7 +130,12 @@ pub fn run(args: &YogurtArgs) -> Result<()> {
             .map(|thread| thread.join().expect("it does not panic"))
             .collect::<Result<Vec<_>>>()
     })?;
+    let modelled_gets = args
+        .value_blocks
+        .iter()
+        .map(|blocks| values::gets(blocks * 4096, span))
+        .collect::<Result<_>>()?;
     modelled_panels.iter().try_for_each(|panel| draw(panel, &args.svg))?;
-    let findings = Findings { modelled_panels, cost_queries, replication };
+    let findings = Findings { modelled_panels, modelled_gets, cost_queries, replication };
     if args.listing.json { output::json(&findings) } else { print(&findings) }
 }

@@ -15,7 +15,7 @@ use crate::bench::trace::Access;
 use crate::bench::zipf::Zipf;
 
 /// As in the paper, it is as large as a segment, and four times the cache.
-const VOLUME_BYTES: u64 = 64 << 20;
+pub const VOLUME_BYTES: u64 = 64 << 20;
 const DISK_BYTES: u64 = 16 << 30;
 const STREAM_BYTES: u64 = 16 << 10;
 const STREAM_DEPTH: usize = 256;
@@ -84,21 +84,26 @@ impl Experiment {
         Ok(waited.iter().sum::<Duration>().as_secs_f64() * 1e3
             / f64::from(reads.iter().sum::<u32>()))
     }
+}
 
-    fn allow(&self, older: u32) -> Result<()> {
-        let mut tuning = Tuning::default();
-        tuning.keep_versions = Some(NonZeroU32::new(older * (VOLUME_BYTES / STREAM_BYTES) as u32));
-        let change = Change::Set { name: "v0".parse().expect("well formed"), tuning };
-        Ok(self.stage.with_rig(|rig| rig.wait(rig.handle.change(change)))?)
-    }
+pub fn keep(stage: &Stage, versions: u32, seconds: u32) -> Result<()> {
+    let mut tuning = Tuning::default();
+    (tuning.keep_versions, tuning.keep_seconds) =
+        (Some(NonZeroU32::new(versions)), Some(NonZeroU32::new(seconds)));
+    let change = Change::Set { name: "v0".parse().expect("well formed"), tuning };
+    Ok(stage.with_rig(|rig| rig.wait(rig.handle.change(change)))?)
+}
+
+pub fn three_disks(cache: bool) -> Result<Rig> {
+    let mut settings = Settings::default();
+    (settings.placement, settings.ram_cache_bytes) =
+        (Placement::Rotate, u64::from(cache) * VOLUME_BYTES / 4);
+    Rig::new(&Topology::chain([Model::Disk(DISK_BYTES); 3]), settings)
 }
 
 /// Measures each point for `span`, with up to `most` older versions.
 pub fn panel(zipf: bool, cache: bool, most: u32, span: Duration) -> Result<Panel> {
-    let mut settings = Settings::default();
-    (settings.placement, settings.ram_cache_bytes) =
-        (Placement::Rotate, u64::from(cache) * VOLUME_BYTES / 4);
-    let mut rig = Rig::new(&Topology::chain([Model::Disk(DISK_BYTES); 3]), settings)?;
+    let mut rig = three_disks(cache)?;
     let pass = (0..VOLUME_BYTES)
         .step_by(STREAM_BYTES as usize)
         .map(|at| Access { write: true, bytes: at..at + STREAM_BYTES });
@@ -111,7 +116,7 @@ pub fn panel(zipf: bool, cache: bool, most: u32, span: Duration) -> Result<Panel
     let mut panel =
         Panel { zipf, cache, newest, read_my_writes: Vec::new(), monotonic_reads: Vec::new() };
     for older in 0..=most {
-        experiment.allow(older)?;
+        keep(&experiment.stage, older * (VOLUME_BYTES / STREAM_BYTES) as u32, 0)?;
         panel.read_my_writes.push(experiment.latency(Consistency::ReadMyWrites)?);
         panel.monotonic_reads.push(experiment.latency(Consistency::MonotonicReads)?);
     }
