@@ -23,7 +23,7 @@ use crate::numbers::{
     CoreId, Extent, Held, Key, Lba, Place, Sequence, Serial, Slot, Stamp, Version, VolumeId,
 };
 use crate::request::Request;
-use crate::shard::history::Pins;
+use crate::shard::history::{Pins, Sighting};
 use crate::shard::map::Report;
 use crate::shard::survey::Survey;
 use crate::versions::Bounds;
@@ -89,7 +89,7 @@ pub(crate) enum Order {
     Fence,
     /// Answered by `Swept`, with a slice of the index in the buffer.
     Sweep(Box<Sweep>),
-    /// Answered by `Found` for each block within the places, then `Searched`.
+    /// Answered by a `Found…` for each block within the places, then `Searched`.
     Search(Seeker, Range<Place>),
     /// What open transactions read at, from the next commit on.
     Pins(Option<Pins>),
@@ -158,7 +158,8 @@ pub(crate) enum ToLog {
     Fenced,
     Swept(Box<Sweep>),
     /// With the first version at which a snapshot or clone sees it, or else its last.
-    Found(Seeker, Held, Version),
+    FoundToMove(Box<(Held, Version, Option<Sighting>)>),
+    FoundToMend(Held, Option<Sighting>),
     Searched(Seeker),
     /// A side of a mirror returned this block wrongly, or not at all.
     Suspect(Key, Slot),

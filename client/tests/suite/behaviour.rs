@@ -1,6 +1,8 @@
 //! The rest of what the client promises.
 
-use skink_client::{Error, IoError, Outcome, TX_BLOCKS_MAX, Transaction, TxHandle};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use skink_client::{Combiner, Error, IoError, Outcome, TX_BLOCKS_MAX, Transaction, TxHandle};
 
 use crate::rig::Rig;
 
@@ -232,4 +234,32 @@ pub fn only_what_is_relied_on_conflicts(rig: &Rig) {
         [Some(Error::Conflict), Some(Error::Conflict), None]
     );
     assert_eq!(rig.client.read(a, 0..5002).unwrap(), [&[1][..], &[2; 5000], &[1]].concat());
+}
+
+pub fn a_job_that_fails_takes_no_other_of_its_group_with_it(rig: &Rig) {
+    let (combiner, largest) = (Combiner::default(), AtomicUsize::new(0));
+    let work = |tx: &mut Transaction, jobs: &[u64]| {
+        largest.fetch_max(jobs.len(), Ordering::Relaxed);
+        let add = |&offset: &u64| {
+            let count = tx.read(&rig.a, offset..offset + 1)?[0];
+            tx.write(&rig.a, offset, &[count + 1]).map(|()| count)
+        };
+        jobs.iter().map(add).collect::<Result<Vec<_>, Error>>()
+    };
+    let run = |offset| {
+        let client = rig.client.another().unwrap();
+        (0..20).map(|_| combiner.run(&client, offset, 1, work)).collect::<Vec<_>>()
+    };
+    while largest.load(Ordering::Relaxed) < 2 {
+        rig.client.write(&rig.a, 0, &[0]).unwrap();
+        let [bad, good @ ..] = std::thread::scope(|scope| {
+            [rig.a.size, 0, 0, 0, 0]
+                .map(|it| scope.spawn(move || run(it)))
+                .map(|it| it.join().unwrap())
+        });
+        assert!(bad.iter().all(|it| *it == Err(Error::Store(IoError::OutOfRange))));
+        let mut counts: Vec<_> = good.into_iter().flatten().map(Result::unwrap).collect();
+        counts.sort_unstable();
+        assert_eq!(counts, Vec::from_iter(0..80));
+    }
 }

@@ -58,6 +58,7 @@ suite![
     behaviour::the_largest_commits_and_a_larger_is_refused,
     behaviour::a_made_up_handle_is_refused,
     behaviour::retries_lose_no_increment,
+    behaviour::a_job_that_fails_takes_no_other_of_its_group_with_it,
     behaviour::one_thread_keeps_many_in_flight,
     behaviour::plain_calls_take_any_alignment,
     versions::they_are_written_read_and_priced_by_number,

@@ -46,18 +46,22 @@ pub fn scrub(directory: &Directory, listing: Listing) -> Result<()> {
 }
 
 fn refuse_damage(bad: &[BadRange]) -> Result<()> {
-    if !bad.is_empty() {
-        let bytes = Size(bad.iter().map(|range| range.length).sum());
-        bail!(
-            "{bytes} cannot be read; overwrite those ranges with `skink write`, from a backup or with zeros"
-        );
+    let bytes = |older| Size(bad.iter().filter(|it| it.older == older).map(|it| it.length).sum());
+    match (bytes(false), bytes(true)) {
+        (Size(0), Size(0)) => Ok(()),
+        (Size(0), bytes) => bail!(
+            "{bytes} of older versions cannot be read; let them expire, or give them up with `skink volume set --keep-versions 0 --keep-age 0`"
+        ),
+        (bytes, _) => bail!(
+            "{bytes} cannot be read; overwrite the damaged ranges with `skink write`, from a backup or with zeros"
+        ),
     }
-    Ok(())
 }
 
 pub fn print_damage(bad: &[BadRange]) -> Result<()> {
-    bad.iter().try_for_each(|BadRange { volume, offset, length }| {
-        output::line(format_args!("damaged: volume {volume}, offset {offset}, length {length}"))
+    bad.iter().try_for_each(|BadRange { volume, offset, length, older }| {
+        let what = if *older { "only an older version is lost" } else { "damaged" };
+        output::line(format_args!("{what}: volume {volume}, offset {offset}, length {length}"))
     })
 }
 

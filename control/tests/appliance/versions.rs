@@ -82,3 +82,25 @@ fn a_shrinking_and_a_rollback_each_take_a_number_that_was_never_used() {
     site.ok("snapshot rollback v@small");
     assert!(latest() > 1 << 32);
 }
+
+#[test]
+fn damage_to_an_older_version_is_not_blamed_on_what_is_sound() {
+    let site = Site::new();
+    site.ok("volume set v --keep-versions 10");
+    site.feed("write v", &[1; 4096]);
+    site.ok("snapshot create v@first");
+    site.feed("write v", &[2; 4096]);
+    site.feed("write v", &[3; 4096]);
+    site.ok("snapshot create v@second");
+    site.ok("volume clone v@first c");
+    site.feed("write c", &[4; 4096]);
+    for byte in [1, 2] {
+        site.rot("a.img", byte);
+    }
+    for command in ["check", "scrub"] {
+        let printed = String::from_utf8(site.run(command, &[]).stdout).unwrap();
+        let damage = "damaged: volume v@first, offset 0, length 4096\n\
+            only an older version is lost: volume v, offset 0, length 4096\n";
+        assert!(printed.starts_with(damage), "{printed}");
+    }
+}

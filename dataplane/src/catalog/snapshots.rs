@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::{
     Base, Catalog, CatalogError, Effect, Moment, Origin, SnapshotName, Volume, VolumeName,
 };
-use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, VolumeId};
 use crate::versions::Point;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -65,23 +65,6 @@ impl Catalog {
         self.volume(id)
             .map(|it| Lba(it.writable_size() / BLOCK_BYTES))
             .or(is_kept.then_some(Lba::END))
-    }
-
-    /// A volume or snapshot that probably shows the version of a block that lasted `until` then.
-    pub(crate) fn viewer(&self, mut id: VolumeId, mut until: Version) -> Option<&Volume> {
-        loop {
-            if let Some(volume) = self.volume(id).filter(|_| until == Version::NEWEST) {
-                return Some(volume);
-            }
-            let sees = |base: &Base| base.volume == id && base.version < until;
-            let children = self
-                .family()
-                .filter_map(|(child, base, _)| Some((base.filter(sees)?.version, child)));
-            let latest = children
-                .filter(|&(_, child)| child > id)
-                .max_by_key(|&(version, child)| (version, std::cmp::Reverse(child)));
-            (id, until) = (latest?.1, Version::NEWEST);
-        }
     }
 
     /// Takes a volume or snapshot that has been removed, and forgets what nothing rests on.

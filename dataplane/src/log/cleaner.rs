@@ -19,6 +19,7 @@ use crate::format::record::{self, ENTRIES_MAX, Entry, Header};
 use crate::mail::{Order, Seeker};
 use crate::numbers::{Held, Place, SegmentId, Sequence, Tick, Version};
 use crate::settings::Cleaning;
+use crate::shard::history::Sighting;
 use crate::topology::Array;
 
 const CHUNK_BLOCKS: u32 = 128;
@@ -35,6 +36,7 @@ struct Sought {
     held: Held,
     /// No snapshot sees it before this.
     seen: Version,
+    sighting: Option<Sighting>,
     tries: usize,
 }
 
@@ -84,7 +86,7 @@ pub(super) struct Cleaner {
     /// Whether copies wait for a segment of the body to be freed.
     pub wants_segment: bool,
     /// Blocks that had no good copy to move.
-    pub rotten: Vec<Held>,
+    pub rotten: Vec<Sighting>,
 }
 
 impl Cleaner {
@@ -108,9 +110,9 @@ impl Cleaner {
         chunk.expect("a chunk for each read").done = Some(done);
     }
 
-    pub fn found(&mut self, held: Held, seen: Version) {
+    pub fn found(&mut self, (held, seen, sighting): (Held, Version, Option<Sighting>)) {
         if let Some(Victim { plan: Plan::Search(_, found), .. }) = &mut self.victim {
-            found.push(Sought { held, seen, tries: 0 });
+            found.push(Sought { held, seen, sighting, tries: 0 });
         }
     }
 
@@ -300,7 +302,7 @@ impl Cleaner {
     /// Keeps a block that agrees with the index, or else tries its next side. On the last try even
     /// rotten bytes move: the index will still reject them.
     fn examine(&mut self, space: &Space, sought: Sought, page: Option<Page>) {
-        let (Sought { held: Held { key, slot, .. }, seen, tries }, victim) =
+        let (Sought { held: Held { key, slot, .. }, seen, sighting, tries }, victim) =
             (sought, self.victim.as_mut().expect("working"));
         let crc = page.as_ref().map(|page| Crc::of(&page[..]));
         let rotten = crc != Some(slot.crc);
@@ -314,7 +316,7 @@ impl Cleaner {
         } else if let Some((page, crc)) = page.zip(crc) {
             let (version, from) = (victim.version.min(seen), slot.place);
             self.copies.push_back((Entry::Move { key, version, crc, from, rotten }, page));
-            self.rotten.extend(rotten.then_some(sought.held));
+            self.rotten.extend(sighting.filter(|_| rotten));
         }
     }
 

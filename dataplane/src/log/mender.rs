@@ -14,7 +14,8 @@ use crate::chain::{Done, Owner, Sides};
 use crate::context::Context;
 use crate::format::record::{self, ENTRIES_MAX, Header};
 use crate::mail::{Order, Seeker};
-use crate::numbers::{Held, Key, Place, SegmentId, Slot, Version};
+use crate::numbers::{Held, Key, Place, SegmentId, Slot};
+use crate::shard::history::Sighting;
 use crate::topology::Array;
 
 const UNIT_BLOCKS: u64 = Io::PAGES_MAX as u64;
@@ -28,15 +29,20 @@ const GAP_BLOCKS_MAX: usize = 32;
 #[derive(Clone, Copy)]
 struct Wanted {
     key: Key,
-    until: Version,
+    sighting: Option<Sighting>,
     slot: Slot,
     /// Its segment's, when the index had it.
     life: u32,
 }
 
 impl Wanted {
-    fn new(space: &Space, Held { key, until, slot }: Held) -> Self {
-        Self { key, until, slot, life: space.segment(space.geometry.segment_of(slot.place)).life }
+    fn new(space: &Space, key: Key, slot: Slot, sighting: Option<Sighting>) -> Self {
+        Self {
+            key,
+            sighting,
+            slot,
+            life: space.segment(space.geometry.segment_of(slot.place)).life,
+        }
     }
 
     fn is_live(&self, space: &Space) -> bool {
@@ -51,7 +57,7 @@ pub(super) struct Findings {
     pub blocks: u64,
     pub repaired: u64,
     /// Blocks with no good copy.
-    pub bad: Vec<Held>,
+    pub bad: Vec<Sighting>,
 }
 
 struct Pass {
@@ -97,7 +103,7 @@ impl Mender {
     pub fn suspect(&mut self, space: &Space, key: Key, slot: Slot) {
         // Its segment cannot have been reused: the read that found it had not yet been fenced.
         if self.suspects.len() < SUSPECTS_MAX {
-            self.suspects.push_back(Wanted::new(space, Held { key, until: Version::NEWEST, slot }));
+            self.suspects.push_back(Wanted::new(space, key, slot, None));
         }
     }
 
@@ -140,9 +146,9 @@ impl Mender {
         self.pass.take_if(over).map(|pass| pass.findings)
     }
 
-    pub fn found(&mut self, space: &Space, held: Held) {
+    pub fn found(&mut self, space: &Space, held: Held, sighting: Option<Sighting>) {
         let pass = self.pass.as_mut().expect("it outlasts its searches");
-        let wanted = Wanted::new(space, held);
+        let wanted = Wanted::new(space, held.key, held.slot, sighting);
         pass.found.entry(space.geometry.segment_of(held.slot.place)).or_default().push(wanted);
     }
 
@@ -225,11 +231,7 @@ impl Mender {
                 (Some(pass), None, Purpose::FirstReading) => pass.doubtful.push(*wanted),
                 (Some(pass), good, _) => {
                     let lost = good.is_none() && wanted.is_live(space);
-                    pass.findings.bad.extend(lost.then_some(Held {
-                        key: wanted.key,
-                        until: wanted.until,
-                        slot: wanted.slot,
-                    }));
+                    pass.findings.bad.extend(wanted.sighting.filter(|_| lost));
                     pass.findings.blocks += 1;
                     cx.counters().media_errors.add(lost.into());
                 }

@@ -12,7 +12,9 @@ use crate::catalog::Catalog;
 use crate::error::OpenError;
 use crate::numbers::{BLOCK_BYTES, Held, Key, Slot};
 use crate::settings::{Settings, Witness};
+use crate::shard::history::Sighting;
 use crate::status::{Health, Member};
+use crate::store::Stripes;
 
 /// The entries sorted by place at a time, so that the devices are read in order.
 const BATCH_ENTRIES: usize = 1 << 22;
@@ -27,21 +29,31 @@ pub struct BadRange {
     pub volume: String,
     pub offset: u64,
     pub length: u64,
+    /// Whether only an older version that the volume keeps is damaged. What it holds now is not.
+    #[serde(default)]
+    pub older: bool,
 }
 
-/// The ranges of the volumes that `blocks` lie in.
-pub(crate) fn bad_ranges(catalog: &Catalog, bad: Vec<Held>) -> Vec<BadRange> {
-    let seen = |held: &Held| {
-        Some(Key { volume: catalog.viewer(held.key.volume, held.until)?.id, ..held.key })
+/// The ranges that the blocks make up.
+pub(crate) fn bad_ranges(catalog: &Catalog, mut bad: Vec<Sighting>) -> Vec<BadRange> {
+    bad.sort_unstable();
+    bad.dedup();
+    let range = |run: &[Sighting]| {
+        let Sighting { key, older } = run[0];
+        let (volume, length) = (catalog.volume(key.volume)?, run.len() as u64 * BLOCK_BYTES);
+        // During an update, a replica shows older versions.
+        let older = older && volume.replica.is_none();
+        Some(BadRange {
+            volume: volume.full_name(),
+            offset: key.lba.0 * BLOCK_BYTES,
+            length,
+            older,
+        })
     };
-    let mut blocks: Vec<Key> = bad.iter().filter_map(seen).collect();
-    blocks.sort_unstable();
-    blocks.dedup();
-    let range = |run: &[Key]| {
-        let (offset, length) = (run[0].lba.0 * BLOCK_BYTES, run.len() as u64 * BLOCK_BYTES);
-        Some(BadRange { volume: catalog.volume(run[0].volume)?.full_name(), offset, length })
+    let follows = |a: &Sighting, b: &Sighting| {
+        Sighting { key: Key { lba: a.key.lba + 1, ..a.key }, ..*a } == *b
     };
-    blocks.chunk_by(|a, b| (a.volume, a.lba + 1) == (b.volume, b.lba)).filter_map(range).collect()
+    bad.chunk_by(follows).filter_map(range).collect()
 }
 
 /// What a scrub, or the copying to a new device, found.
@@ -108,6 +120,7 @@ pub fn check(
         .peekable();
     let (mut bad, lopsided) =
         (Vec::new(), HashSet::<_>::from_iter(rebuilt.lopsided.iter().map(|it| it.0)));
+    let stripes = Stripes::of(&Settings::default());
     while entries.peek().is_some() {
         let mut batch: Vec<Held> = entries.by_ref().take(BATCH_ENTRIES).collect();
         batch.sort_unstable_by_key(|held| held.slot.place);
@@ -122,7 +135,7 @@ pub fn check(
             for &held @ Held { slot, .. } in run {
                 let copies = &blocks[(slot.place.0 - first.0) as usize];
                 match copies.pages().filter(|page| Crc::of(&page[..]) == slot.crc).count() {
-                    0 => bad.push(held),
+                    0 => bad.extend(rebuilt.maps[stripes.owner(held.key.lba).0].sighting(held)),
                     _ if lopsided.contains(&slot.place) => report.bad_copies += 1,
                     good => report.repairable += u64::from(good < copies.0.len()),
                 }

@@ -7,6 +7,7 @@ use crate::format::journal::Delta;
 use crate::format::record::Entry;
 use crate::numbers::{Extent, Held, Key, Lba, Place, Slot, Version};
 use crate::settings::Settings;
+use crate::shard::history::Sighting;
 use crate::shard::map::{Map, Report};
 use crate::store::Stripes;
 use crate::versions::timelines::Timelines;
@@ -37,6 +38,10 @@ impl Maps {
 
     fn of(&mut self, key: Key) -> &mut Map {
         &mut self.maps[self.stripes.owner(key.lba).0]
+    }
+
+    pub fn sighting(&self, held: Held) -> Option<Sighting> {
+        self.maps[self.stripes.owner(held.key.lba).0].sighting(held)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Held> {

@@ -153,7 +153,10 @@ pub fn salvage(
     let start = Start { opened, sequence: last.sequence + 1, ..start };
     write_first_checkpoint(&mut members, &mut disks, &mut space, start, pages)?;
     members.write_labels(&mut disks)?;
-    let bad = data().filter(|held| damaged.contains(&held.slot.place)).collect();
+    let bad = data()
+        .filter(|held| damaged.contains(&held.slot.place))
+        .filter_map(|held| maps.sighting(held))
+        .collect();
     Ok(SalvageReport {
         blocks: data().filter(|held| held.key.volume != VolumeId::CATALOG).count() as u64,
         catalog_found,

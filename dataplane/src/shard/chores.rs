@@ -67,7 +67,14 @@ impl Chore {
             Self::Search(seeker, from, places) => {
                 let next = blocks.map.slice(entries, from, |held| {
                     if places.contains(&held.slot.place) {
-                        cx.mail.tell_log(ToLog::Found(seeker, held, blocks.map.first_seen(held)));
+                        cx.mail.tell_log(match seeker {
+                            Seeker::Cleaner => ToLog::FoundToMove(Box::new((
+                                held,
+                                blocks.map.first_seen(held),
+                                blocks.map.sighting(held),
+                            ))),
+                            Seeker::Mender => ToLog::FoundToMend(held, blocks.map.sighting(held)),
+                        });
                     }
                 });
                 match next {

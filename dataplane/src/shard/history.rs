@@ -27,6 +27,16 @@ struct Viewers {
     first: VolumeId,
     transaction: bool,
     retained: bool,
+    /// A volume that has it as an older version, for either of those.
+    keeper: Option<VolumeId>,
+}
+
+/// Where users can meet one version of a block.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Sighting {
+    /// Whether it is only an older version there.
+    pub older: bool,
+    pub key: Key,
 }
 
 impl Map {
@@ -49,6 +59,8 @@ impl Map {
                 (active, until) => {
                     found.transaction |= active && self.pins.is_some_and(is_open);
                     found.retained |= until > self.horizon(key.volume);
+                    let keeps = active && (found.transaction || found.retained);
+                    found.keeper = found.keeper.or(keeps.then_some(key.volume));
                 }
             }
             for (_, child) in self.lineage.children(key, versions.clone()) {
@@ -71,10 +83,21 @@ impl Map {
         found
     }
 
+    fn since(&self, key: Key, until: Version) -> Version {
+        let earlier = self.older.range((key, Version(0))..(key, until)).next_back();
+        earlier.map_or(Version(0), |(&(_, since), _)| since)
+    }
+
+    /// One of the places that show `held`, if any does.
+    pub fn sighting(&self, Held { key, until, .. }: Held) -> Option<Sighting> {
+        let viewers = self.viewers(key, self.since(key, until)..until, 1);
+        let volume = (viewers.count > 0).then_some(viewers.first).or(viewers.keeper)?;
+        Some(Sighting { older: viewers.count == 0, key: Key { volume, ..key } })
+    }
+
     /// The first version at which a snapshot or clone sees `held`, or else the last that has it.
     pub fn first_seen(&self, Held { key, until, .. }: Held) -> Version {
-        let earlier = self.older.range((key, Version(0))..(key, until)).next_back();
-        let since = earlier.map_or(Version(0), |(&(_, since), _)| since);
+        let since = self.since(key, until);
         let mut branchings = self.lineage.children(key, since..until).map(|(base, _)| base.version);
         branchings
             .find(|&at| self.viewers(key, at..at + 1, 1).count > 0)

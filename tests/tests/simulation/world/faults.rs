@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use skink_dataplane::{
-    Array, BadRange, Change, CheckReport, IoError, OpenError, SalvageOptions, Volume,
+    Array, BadRange, Change, CheckReport, IoError, OpenError, SalvageOptions, Tuning, Volume,
 };
 use skink_drivers::sim::Fault;
 use skink_drivers::{Device, DeviceBlock, Operation};
@@ -151,6 +151,13 @@ impl World {
             return assert!(bad.volume.contains('@'), "{bad:?}");
         };
         let volume = found.id;
+        if bad.older {
+            let mut tuning = Tuning::default();
+            (tuning.keep_versions, tuning.keep_seconds) = (Some(None), Some(None));
+            tally.add("bad older versions reported", 1);
+            self.machine.change(Change::Set { name: found.name, tuning });
+            return self.machine.idle(Duration::from_secs(2));
+        }
         assert!(
             self.machine.read(volume, bad.offset..bad.offset + 4096).is_err(),
             "{bad:?} is sound"
