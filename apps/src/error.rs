@@ -38,7 +38,7 @@ pub enum Error {
     #[error("{}", Errno::from_raw(*.0).desc())]
     Posix(i32),
     /// The file is still being cut to its size, which has to finish before it can grow.
-    #[error("the file is still being truncated; try again outside the transaction")]
+    #[error("the file is still being truncated; grow it in a later transaction")]
     Truncating,
 }
 

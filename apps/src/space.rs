@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 use skink_client::{IoError, Transaction, Volume};
 
-use crate::store::{Shared, Store};
+use crate::store::{Shared, Store, size_now};
 use crate::{Error, Result};
 
 pub(crate) const BLOCK: usize = 4096;
@@ -93,8 +93,7 @@ impl<'a> Space<'a> {
 
     /// Whether the volume has been made larger than was known.
     pub fn has_grown(&mut self) -> Result<bool> {
-        let now = self.store.client.volumes()?.into_iter().find(|it| it.id == self.volume.id);
-        let size = now.ok_or(skink_client::Error::Store(IoError::NoVolume))?.size;
+        let size = size_now(&self.store.client, &self.volume)?;
         self.shared().size.store(size, Ordering::Relaxed);
         Ok(size > std::mem::replace(&mut self.volume.size, size))
     }
@@ -215,9 +214,8 @@ impl<'a> Space<'a> {
         }
     }
 
-    /// The start of an operation, which has no claim on the reserve yet.
-    pub fn mark(&mut self) -> u64 {
-        self.may_use_reserve = false;
+    /// The start of an operation.
+    pub fn mark(&self) -> u64 {
         self.writes
     }
 

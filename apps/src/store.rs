@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use siphasher::sip::SipHasher13;
-use skink_client::{Client, Isolation, Transaction, Volume};
+use skink_client::{Client, IoError, Isolation, Transaction, Volume};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -51,6 +51,11 @@ fn describe(kind: Option<Kind>) -> &'static str {
         Some(Kind::Files) => "a Skink file system",
         None => "other data",
     }
+}
+
+pub(crate) fn size_now(client: &Client, volume: &Volume) -> Result<u64> {
+    let now = client.volumes()?.into_iter().find(|it| it.id == volume.id);
+    Ok(now.ok_or(skink_client::Error::Store(IoError::NoVolume))?.size)
 }
 
 /// What a consistency check has counted.
@@ -102,7 +107,11 @@ impl Store {
         force: bool,
         fill: impl Fn(&mut Space<'_>) -> Result<()>,
     ) -> Result<Self> {
-        let seed = fastrand::u128(..).to_le_bytes();
+        // It may have grown since it was looked up, and all of it must be erased.
+        let size = size_now(client, volume)?;
+        let (mut volume, seed) = (volume.clone(), fastrand::u128(..).to_le_bytes());
+        volume.size = size;
+        let volume = &volume;
         let header = Header {
             magic: MAGIC,
             version: FORMAT_VERSION.into(),

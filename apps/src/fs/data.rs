@@ -7,7 +7,7 @@ use zerocopy::little_endian::U64;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Files;
-use super::records::{BLOCKS, INODE, Ino, Metadata, NONE, TRUNCATION, malformed, mode, parse_key};
+use super::records::{BLOCKS, INODE, Ino, Metadata, TRUNCATION, malformed, mode, parse_key};
 use crate::space::{BLOCK, Block, Extent};
 use crate::{Error, Result};
 
@@ -217,6 +217,7 @@ impl Files<'_> {
             let first =
                 kept.saturating_sub(parse_key(&key)?.2.saturating_mul(CHUNK as u64)) as usize;
             let mut map = Map::decode(Some(&value))?;
+            (first <= CHUNK).then_some(()).ok_or_else(malformed)?;
             let extents = map.extents(first..CHUNK);
             for &(_, extent) in &extents {
                 self.space.free(extent)?;
@@ -228,8 +229,7 @@ impl Files<'_> {
         }
         let is_left = entries.next().is_some();
         if std::mem::replace(&mut inode.is_truncating, is_left) != is_left {
-            self.space.may_use_reserve = true;
-            self.space.set(&NONE.key_with(TRUNCATION, ino.0), is_left.then_some(&[]))?;
+            self.note(TRUNCATION, ino.0, is_left.then_some(&[]))?;
         }
         self.is_untidy |= is_left;
         Ok(!is_left)

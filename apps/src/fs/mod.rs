@@ -80,16 +80,20 @@ impl FileSystem {
 
     /// Runs `work` as one transaction, until that commits. Its changes are then durable.
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Files<'_>) -> Result<T>) -> Result<T> {
+        // If others' truncations are not what holds it up, its own is, and always will.
+        let mut tries = 3;
         loop {
             let result = self.0.run(|space| {
                 let mut files = Files::new(space);
                 work(&mut files).map(|value| (value, files.is_untidy))
             });
             match result {
-                Err(Error::Truncating) => self.tidy()?,
+                Err(Error::Truncating) if tries > 0 => {
+                    tries -= u8::from(!self.finish_truncations()?)
+                }
                 // It has taken effect, and a later call can finish the rest.
                 Ok((value, true)) => {
-                    let _ = self.tidy();
+                    let _ = self.finish_truncations();
                     return Ok(value);
                 }
                 result => return result.map(|(value, _)| value),

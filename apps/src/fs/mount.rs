@@ -5,6 +5,7 @@ use std::io;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
 
 use crossbeam_queue::SegQueue;
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
@@ -30,6 +31,8 @@ pub(super) struct Server {
     /// Those with clients of their own that no thread is using.
     idle: SegQueue<FileSystem>,
     open: Mutex<HashMap<Ino, Open>>,
+    /// When the first and the last of its unbroken renewals began.
+    renewed: Mutex<Option<[SystemTime; 2]>>,
 }
 
 impl Server {
@@ -98,18 +101,47 @@ impl Server {
         }
     }
 
+    fn leave(&self) {
+        if !self.first.0.shared.volume.read_only {
+            self.change(|files| files.set_lease(MOUNT, self.number, None)).unwrap_or_else(warn);
+        }
+    }
+
+    /// For how long it has renewed its leases without a break.
+    fn steady_for(&self) -> Option<Duration> {
+        let [first, last] = (*self.renewed.lock().unwrap_or_else(PoisonError::into_inner))?;
+        (last.elapsed().ok()? < LEASE * 2 / 3).then(|| last.duration_since(first).ok())?
+    }
+
+    /// After an outage, other mounts get a whole lease to renew theirs in.
+    fn tidy(&self) -> Result<()> {
+        let may_go = |number| {
+            self.steady_for() >= Some(LEASE) && !self.open_files().contains_key(&Ino(number))
+        };
+        self.with(|own| {
+            own.expire(Duration::ZERO, may_go).and_then(|()| own.finish_truncations()).map(drop)
+        })
+    }
+
     fn renew(&self) -> Result<()> {
+        let began = SystemTime::now();
         self.change(|files| files.set_lease(MOUNT, self.number, Some(LEASE)))?;
         for (ino, _) in self.look(|files| files.listed(ORPHAN))? {
             if self.open_files().contains_key(&Ino(ino)) {
                 self.change(|files| {
-                    match files.find_inode(Ino(ino))?.filter(|inode| inode.mode != 0) {
+                    match files
+                        .find_inode(Ino(ino))?
+                        .filter(|inode| inode.mode != 0 && inode.links == 0)
+                    {
                         Some(_) => files.set_lease(ORPHAN, ino, Some(LEASE)),
                         None => Ok(()),
                     }
                 })?;
             }
         }
+        let is_unbroken = self.steady_for().is_some();
+        let mut renewed = self.renewed.lock().unwrap_or_else(PoisonError::into_inner);
+        *renewed = Some([renewed.filter(|_| is_unbroken).map_or(began, |[first, _]| first), began]);
         Ok(())
     }
 }
@@ -139,7 +171,12 @@ impl FileSystem {
             first: self.clone(),
             idle: SegQueue::new(),
             open: Mutex::default(),
+            renewed: Mutex::default(),
         });
+        // Before any file can be opened.
+        if !volume.read_only {
+            server.renew().unwrap_or_else(warn);
+        }
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(volume.name.clone()),
@@ -151,7 +188,8 @@ impl FileSystem {
         config.acl =
             if nix::unistd::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(THREADS);
-        Ok(Mount { session: Session::new(Fuse(server.clone()), directory, &config)?, server })
+        let session = Session::new(Fuse(server.clone()), directory, &config);
+        Ok(Mount { session: session.inspect_err(|_| server.leave())?, server })
     }
 }
 
@@ -167,9 +205,6 @@ impl Mount {
         if server.first.0.shared.volume.read_only {
             return session.run();
         }
-        let warn =
-            |error| tracing::warn!("cannot keep up the leases of files that have no name: {error}");
-        server.renew().unwrap_or_else(warn);
         let result = std::thread::scope(|scope| {
             let ((_first, renewing), (_second, tidying)) = (mpsc::channel(), mpsc::channel());
             let server = &server;
@@ -178,15 +213,17 @@ impl Mount {
                 every_third_of_a_lease(&renewing, || server.renew().unwrap_or_else(warn))
             });
             scope.spawn(move || {
-                every_third_of_a_lease(&tidying, || {
-                    server.with(FileSystem::tidy).unwrap_or_else(warn)
-                })
+                every_third_of_a_lease(&tidying, || server.tidy().unwrap_or_else(warn))
             });
             session.run()
         });
-        server.change(|files| files.set_lease(MOUNT, server.number, None)).unwrap_or_else(warn);
+        server.leave();
         result
     }
+}
+
+fn warn(error: crate::Error) {
+    tracing::warn!("cannot keep up the leases of files that have no name: {error}");
 }
 
 /// Until the other end is dropped.

@@ -14,12 +14,16 @@ pub(super) const LEASE: Duration = Duration::from_secs(30);
 /// For a file that is being written, and gets its name at the end.
 const DRAFT_LEASE: Duration = Duration::from_secs(600);
 
+/// After an outage every lease has ended, though its mount may be about to renew it. This is longer
+/// than mounts wait for an appliance.
+const GRACE: Duration = Duration::from_secs(900);
+
 fn seconds_in(span: Duration) -> u64 {
     (UNIX_EPOCH.elapsed().unwrap_or_default() + span).as_secs()
 }
 
-fn has_ended(lease: &[u8]) -> Result<bool> {
-    Ok(parse::<U64>(lease)? <= seconds_in(Duration::ZERO))
+fn has_ended(lease: &[u8], ago: Duration) -> Result<bool> {
+    Ok(parse::<U64>(lease)?.get().saturating_add(ago.as_secs()) <= seconds_in(Duration::ZERO))
 }
 
 impl Files<'_> {
@@ -29,9 +33,16 @@ impl Files<'_> {
         number: u64,
         span: Option<Duration>,
     ) -> Result<()> {
-        self.space.may_use_reserve = true;
         let end = span.map(|span| seconds_in(span).to_le_bytes());
-        self.space.set(&NONE.key_with(letter, number), end.as_ref().map(|end| &end[..]))
+        self.note(letter, number, end.as_ref().map(|end| &end[..]))
+    }
+
+    /// Sets a record that deleting may need, even in a full volume.
+    pub(super) fn note(&mut self, letter: u8, number: u64, value: Option<&[u8]>) -> Result<()> {
+        self.space.may_use_reserve = true;
+        let result = self.space.set(&NONE.key_with(letter, number), value);
+        self.space.may_use_reserve = false;
+        result
     }
 
     /// The numbers that have a record with this letter, and those records.
@@ -45,13 +56,19 @@ impl Files<'_> {
     pub(super) fn is_mounted_elsewhere(&mut self) -> Result<bool> {
         let others =
             self.listed(MOUNT)?.into_iter().filter(|&(number, _)| Some(number) != self.mount);
-        others.map(|(_, lease)| has_ended(&lease)).try_fold(false, |any, ended| Ok(any || !ended?))
+        others
+            .map(|(_, lease)| has_ended(&lease, Duration::ZERO))
+            .try_fold(false, |any, ended| Ok(any || !ended?))
     }
 
     /// It has lost its last name.
     pub(super) fn abandon(&mut self, mut inode: Metadata) -> Result<()> {
         inode.links = 0;
-        if inode.kind() != mode::FILE || self.mount.is_none() && !self.is_mounted_elsewhere()? {
+        if inode.kind() != mode::FILE {
+            return self.free(inode);
+        } else if self.mount.is_none() && !self.is_mounted_elsewhere()? {
+            // It relies on there being none: one that starts meanwhile may open the file.
+            self.space.list(&NONE.key(MOUNT), &NONE.key(MOUNT + 1), usize::MAX)?;
             return self.free(inode);
         }
         self.orphaned.push(inode.ino);
@@ -94,13 +111,13 @@ impl Files<'_> {
         self.attach(directory, name, inode)
     }
 
-    fn expire(&mut self, letter: u8, number: u64) -> Result<()> {
-        let lease = self.space.get(&NONE.key_with(letter, number))?;
-        match lease.map_or(Ok(false), |lease| has_ended(&lease))? {
-            true if letter == ORPHAN => self.free_if_nameless(Ino(number)),
-            true => self.set_lease(letter, number, None),
-            false => Ok(()),
+    /// Unless it has been renewed since it was `seen`.
+    fn expire(&mut self, letter: u8, number: u64, seen: &[u8]) -> Result<()> {
+        if self.space.get(&NONE.key_with(letter, number))?.as_deref() != Some(seen) {
+            return Ok(());
         }
+        self.set_lease(letter, number, None)?;
+        if letter == ORPHAN { self.free_if_nameless(Ino(number)) } else { Ok(()) }
     }
 
     /// Returns whether more is left.
@@ -115,20 +132,36 @@ impl Files<'_> {
 }
 
 impl FileSystem {
-    /// Frees the files whose leases have ended, and the rest of those that were too long for one
-    /// transaction. Mounts do it by themselves.
+    /// Frees the files that dead processes have left, a quarter of an hour after their leases, and the rest
+    /// of those that were too long for one transaction. Mounts do it by themselves, and sooner.
     pub fn tidy(&self) -> Result<()> {
-        let listed = |letter| self.0.look(|space| Files::new(space).listed(letter));
+        self.expire(GRACE, |_| true).and_then(|()| self.finish_truncations()).map(drop)
+    }
+
+    fn listed(&self, letter: u8) -> Result<Vec<(u64, Vec<u8>)>> {
+        self.0.look(|space| Files::new(space).listed(letter))
+    }
+
+    /// Ends the leases that ran out so long `ago`, of the mounts and files that `may_go` agrees to.
+    pub(super) fn expire(&self, ago: Duration, may_go: impl Fn(u64) -> bool) -> Result<()> {
         for letter in [MOUNT, ORPHAN] {
-            for (number, lease) in listed(letter)? {
-                if has_ended(&lease)? {
-                    self.0.run(|space| Files::new(space).expire(letter, number))?;
+            for (number, lease) in self.listed(letter)? {
+                if has_ended(&lease, ago)? && may_go(number) {
+                    self.0.run(|space| Files::new(space).expire(letter, number, &lease))?;
                 }
             }
         }
-        for (number, _) in listed(TRUNCATION)? {
-            while self.0.run(|space| Files::new(space).go_on_truncating(Ino(number)))? {}
-        }
         Ok(())
+    }
+
+    /// Returns whether there were any.
+    pub(super) fn finish_truncations(&self) -> Result<bool> {
+        let mut any = false;
+        for (number, _) in self.listed(TRUNCATION)? {
+            while self.0.run(|space| Files::new(space).go_on_truncating(Ino(number)))? {
+                any = true;
+            }
+        }
+        Ok(any)
     }
 }

@@ -1,11 +1,11 @@
 //! Reads that may be stale.
 
-use skink_client::Session;
+use skink_client::{Reader, Session};
 
 use super::{Batch, View};
-use crate::Result;
 use crate::space::{Source, Space};
 use crate::store::Store;
+use crate::{Error, Result};
 
 /// A key-value store at a session's level of consistency. A value is always whole, as a put left it.
 pub struct KvSession {
@@ -23,10 +23,16 @@ impl KvSession {
         key: Option<&[u8]>,
         mut work: impl FnMut(&mut View<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.session.read_object(key.map(|key| self.store.shared.hash(key)), |reader| {
+        let object = key.map(|key| self.store.shared.hash(key));
+        let mut attempt = |reader: &mut Reader<'_>| {
             let mut read = |bytes| reader.read(bytes);
             work(&mut View(Space::new(&self.store, Source::Stale(&mut read))))
-        })
+        };
+        match self.session.read_object(object, &mut attempt) {
+            // That version may be from before the volume was formatted.
+            Err(Error::Damaged(_)) => self.session.read_latest_object(object, attempt),
+            result => result,
+        }
     }
 
     /// The cheapest value of the key that is fresh enough.

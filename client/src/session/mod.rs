@@ -147,6 +147,15 @@ impl Session {
         self.read_in(Some(floors::of_object(object)), work)
     }
 
+    /// The same on the primary's latest version, for when an older one will not do.
+    pub fn read_latest_object<T, E: From<Error>>(
+        &mut self,
+        object: Option<u64>,
+        work: impl FnMut(&mut Reader<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.read_latest(Some(floors::of_object(object)), work)
+    }
+
     /// Changes these objects at the primary, as [`Client::transact`] does, serializably.
     pub fn change_objects<T, E: From<Error>>(
         &mut self,

@@ -52,6 +52,13 @@ fn apply<T>(
     }
 }
 
+/// It is no part of what was asked, so it fails nothing.
+pub fn tidy(files: &FileSystem) {
+    files
+        .tidy()
+        .unwrap_or_else(|error| tracing::warn!("cannot free what deleted files hold: {error}"));
+}
+
 fn cat(file_system: &FileSystem, path: &Path) -> Result<()> {
     let mut files = file_system.snapshot()?;
     let (file, mut offset) = (files.resolve(path)?, 0);
@@ -181,7 +188,7 @@ pub fn run(directory: &Directory, command: FsCommand) -> Result<()> {
         }
         FsCommand::Mount { on, mount_point } => mount(directory, &on, &mount_point),
         FsCommand::Put { on, path } => with_path(directory, &on, &path, |client, files| {
-            files.tidy()?;
+            tidy(&files);
             if on.tx.is_none() {
                 return Ok(files.put(&path, std::io::stdin()).map(drop)?);
             }
@@ -212,7 +219,8 @@ pub fn run(directory: &Directory, command: FsCommand) -> Result<()> {
         }
         FsCommand::Rm { on, path } => with_path(directory, &on, &path, |client, files| {
             apply(client, &files, &on, |files| files.remove(&path))?;
-            Ok(files.tidy()?)
+            tidy(&files);
+            Ok(())
         }),
         FsCommand::Check { on, listing } => {
             with_volume(directory, &on.remote, &on.volume, |client, volume| {

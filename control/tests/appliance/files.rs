@@ -78,3 +78,25 @@ fn a_directory_takes_100_000_entries_and_a_file_any_hole() {
     );
     assert_eq!(files.check().unwrap().items, 2);
 }
+
+#[test]
+fn a_format_erases_what_has_grown_and_a_transaction_that_cannot_finish_ends() {
+    let site = Site::new();
+    site.ok("volume create s --size 32M");
+    let appliance = site.serve("");
+    let client = appliance.client();
+    let before = client.volume("s").unwrap();
+    site.ok("volume resize s --size 200M");
+    site.feed("write s --offset 134221824", &[1]);
+    let files = FileSystem::format(&client, &before, true).unwrap();
+    files.check().unwrap();
+
+    let large = files.put("large", &vec![1; 20 * MIB][..]).unwrap().ino;
+    let cut_and_grow = files.transact(|files| {
+        let mut changes = Changes::default();
+        changes.size = Some(0);
+        files.change(large, changes).and_then(|_| files.write(large, 0, b"x"))
+    });
+    assert_eq!(cut_and_grow, Err(Error::Truncating));
+    assert_eq!(files.snapshot().unwrap().metadata(large).unwrap().size, 20 * MIB as u64);
+}

@@ -239,3 +239,15 @@ fn values_stay_whole_at_every_level_while_writers_move_them_and_the_appliance_is
     });
     assert_eq!(site.json("kv check v")["keys"], counts + 4);
 }
+
+#[test]
+fn a_version_from_before_the_format_is_not_taken_for_damage() {
+    let site = Site::new();
+    site.ok("volume set v --keep-versions 1000");
+    for index in ["hash", "btree"] {
+        site.ok(&format!("kv format v --force --index {index}"));
+        site.ok("kv put v key value");
+        let output = site.run("kv get v key --consistency eventual", &[]);
+        assert!(output.stdout == b"value" || output.status.code() == Some(4), "{output:?}");
+    }
+}

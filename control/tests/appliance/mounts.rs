@@ -173,3 +173,40 @@ fn git_clones_onto_it_while_the_appliance_is_killed() {
     assert_eq!(git(&mount.path("copy"), "status --porcelain").output().unwrap().stdout, b"");
     site.ok("fs check v");
 }
+
+#[test]
+fn an_open_file_outlasts_an_outage_and_an_older_transactions_unlink() {
+    let site = formatted();
+    let appliance = site.serve("");
+    site.feed("fs put v /file", b"kept");
+    let tx = site.text("tx begin");
+    site.ok(&format!("fs rm v /file --tx {tx}"));
+    let mounts = ["a", "b"].map(|name| Mount::new(&site, "v", name));
+    let mut file = File::open(mounts[0].path("file")).unwrap();
+    site.fails(&format!("tx commit {tx}"), 3, "conflict");
+
+    fs::remove_file(mounts[1].path("file")).unwrap();
+    // The first mount comes back last, and finds that all leases have ended.
+    let [appliance, first] =
+        [&appliance.process, &mounts[0].0].map(|it| Pid::from_raw(it.id() as i32));
+    [appliance, first].into_iter().for_each(|process| kill(process, Signal::SIGSTOP).unwrap());
+    for (seconds, process) in [(32, appliance), (1, first)] {
+        std::thread::sleep(std::time::Duration::from_secs(seconds));
+        kill(process, Signal::SIGCONT).unwrap();
+        site.feed("fs put v /other", b"");
+    }
+    assert_eq!(std::io::read_to_string(&mut file).unwrap(), "kept");
+}
+
+#[test]
+fn replacing_a_file_leaves_the_room_that_deleting_needs() {
+    let site = Site::new();
+    site.ok("volume create s --size 1M");
+    site.ok("fs format s");
+    let mount = Mount::new(&site, "s", "a");
+    fs::write(mount.path("small"), b"x").unwrap();
+    assert!(
+        fs::write(mount.path("rest"), vec![1; mount.free() as usize]).is_ok() && mount.free() == 0
+    );
+    assert!(!site.run("fs put s /small", &[1; 100_000]).status.success());
+}
