@@ -11,7 +11,9 @@ pub enum Error {
     #[error(transparent)]
     Client(#[from] skink_client::Error),
     /// The volume holds the first, and not the second.
-    #[error("it holds {0}, not {1}; name another volume, or format an empty one")]
+    #[error(
+        "it holds {0}, not {1}; name another volume, or run `skink kv format` or `skink fs format` on an empty one"
+    )]
     WrongKind(&'static str, &'static str),
     /// A later Skink has formatted it, with this version.
     #[error("it has format {0}, and this Skink knows only up to {known}; upgrade it", known = crate::FORMAT_VERSION)]
@@ -20,8 +22,11 @@ pub enum Error {
     #[error("it holds {0}; give --force to erase that")]
     InUse(&'static str),
     /// The volume has no free block.
-    #[error("it is full; delete something, or run `skink volume resize`")]
+    #[error("the volume is full; delete something, or run `skink volume resize`")]
     Full,
+    /// The volume is too small to format.
+    #[error("it needs at least 1 MiB; run `skink volume resize`")]
+    TooSmall,
     /// The key has more than [`KEY_BYTES_MAX`](crate::kv::KEY_BYTES_MAX).
     #[error("a key has 1 KiB at most")]
     KeyTooLong,

@@ -120,7 +120,7 @@ impl Store {
         };
         let store = Self::new(client, volume, kind, seed);
         if volume.size < allocator::VOLUME_BYTES_MIN {
-            return Err(Error::Full);
+            return Err(Error::TooSmall);
         }
         client.transact(Isolation::Serializable, |tx| {
             // The discard conflicts with any write that this look misses.

@@ -1,6 +1,7 @@
 //! A command's way to the store: through the process that has it open, or by opening it.
 
 use std::fs::File;
+use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -128,11 +129,24 @@ impl Appliance {
 
     /// The control socket takes one call at a time, so this goes over loopback if it can. It then waits
     /// for `patience` for an appliance that goes away.
-    pub fn fastest_client(&self, patience: Duration) -> Result<skink_client::Client> {
-        let serving = if let Self::Running(socket) = self { socket.serving() } else { None };
-        let address = serving.map(|it| it.reachable()).filter(|it| it.ip().is_loopback());
-        let transport = address.and_then(|it| Tcp::connect(Options::new(it), patience).ok());
-        transport.map_or_else(|| self.client(), |it| Ok(skink_client::Client::over(it)))
+    pub fn fastest_client(
+        &self,
+        directory: &Path,
+        patience: Duration,
+    ) -> Result<skink_client::Client> {
+        let address = |socket: &Client| {
+            socket.serving().map(|it| it.reachable()).filter(|it| it.ip().is_loopback())
+        };
+        let (Self::Running(socket), directory) = (self, Directory::new(directory.to_owned()))
+        else {
+            return self.client();
+        };
+        match address(socket).and_then(|it| Tcp::connect(Options::new(it), patience).ok()) {
+            Some(tcp) => Ok(skink_client::Client::over(
+                tcp.following(move || address(&directory.connect().ok()??)),
+            )),
+            None => self.client(),
+        }
     }
 
     pub fn volume(&mut self, name: &VolumeName) -> Result<VolumeInfo> {

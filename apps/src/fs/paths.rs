@@ -57,7 +57,7 @@ impl Files<'_> {
     }
 
     /// Makes a file with this data, and the directories that it needs. It takes the place, the owner
-    /// and the permissions of one that is there.
+    /// and the permissions of one that is there, as a rename would.
     pub fn put(&mut self, path: impl AsRef<Path>, data: &[u8]) -> Result<Metadata> {
         self.atomically(|files| {
             let mut inode = files.new_inode(New::own(mode::FILE | 0o644))?;
@@ -73,6 +73,9 @@ impl Files<'_> {
         path: &'p Path,
         inode: &mut Metadata,
     ) -> Result<(Ino, &'p OsStr)> {
+        if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            return Error::posix(Errno::EISDIR);
+        }
         let (parent, name) = split(path)?;
         let directory = self.walk_from_root(parent, true)?.ino;
         match self.find(directory, name)? {

@@ -1,6 +1,8 @@
 //! An appliance over NVMe/TCP.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use skink_dataplane::Op;
@@ -15,6 +17,8 @@ const RECONNECT_EVERY: Duration = Duration::from_millis(50);
 /// How long a connection that is dropped may take to send what it has left.
 const LINGER: Duration = Duration::from_secs(2);
 
+type Finder = dyn Fn() -> Option<SocketAddr> + Send + Sync;
+
 struct Job {
     op: Op,
     /// Its commands that are in flight.
@@ -27,6 +31,7 @@ struct Job {
 pub struct Tcp {
     options: Options,
     patience: Duration,
+    finder: Option<Arc<Finder>>,
     /// The store's, so that a reconnection cannot end up at another.
     serial: [u8; 20],
     connection: Option<(Queue, Session)>,
@@ -53,12 +58,22 @@ impl Tcp {
         Ok(Self {
             options,
             patience,
+            finder: None,
             serial,
             connection: Some(connection),
             lost: None,
             jobs,
             unsent,
         })
+    }
+
+    /// Has it ask, before each attempt to connect again, whether the appliance has moved.
+    pub fn following(
+        mut self,
+        finder: impl Fn() -> Option<SocketAddr> + Send + Sync + 'static,
+    ) -> Self {
+        self.finder = Some(Arc::new(finder));
+        self
     }
 
     fn exchange(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) -> Result<(), HostError> {
@@ -113,6 +128,8 @@ impl Tcp {
             None => {}
         }
         *tried = Instant::now();
+        self.options.address =
+            self.finder.as_ref().and_then(|find| find()).unwrap_or(self.options.address);
         let connection = dial(&self.options)?;
         if connection.1.identity.sn != self.serial {
             return Err(std::io::Error::other("another store answers there now").into());
@@ -123,7 +140,12 @@ impl Tcp {
 
     /// Fails what cannot be sent again, or everything if patience has run out.
     fn lose(&mut self, error: &HostError, answers: &mut Vec<(u64, Answer)>) {
-        self.connection = None;
+        if self.connection.take().is_some() {
+            let (address, seconds) = (self.options.address, self.patience.as_secs());
+            tracing::warn!(
+                "lost the connection to {address}: {error}; trying again for {seconds} s"
+            );
+        }
         let (since, _) =
             *self.lost.get_or_insert((Instant::now(), Instant::now() - RECONNECT_EVERY));
         let gives_up = since.elapsed() >= self.patience;
@@ -155,7 +177,12 @@ impl Transport for Tcp {
     }
 
     fn another(&self) -> Result<Box<dyn Transport>, Error> {
-        Ok(Box::new(Self::connect(self.options.clone(), self.patience)?))
+        let mut other = Self::connect(self.options.clone(), self.patience)?;
+        if other.serial != self.serial {
+            return Err(Error::Connection("another store answers there now".to_owned()));
+        }
+        other.finder = self.finder.clone();
+        Ok(Box::new(other))
     }
 }
 

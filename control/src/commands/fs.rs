@@ -1,6 +1,7 @@
 //! `fs`.
 
 use std::ffi::OsString;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
@@ -25,6 +26,8 @@ use crate::output;
 
 /// How long a mount waits for an appliance that has gone away, as Linux does for its own.
 const PATIENCE: Duration = Duration::from_secs(600);
+/// How long one that is stopped waits for its users.
+const LINGER: Duration = Duration::from_secs(5);
 const TX_READ_BYTES_MAX: usize = 64 << 20;
 
 fn with_path(
@@ -62,6 +65,7 @@ pub fn tidy(files: &FileSystem) {
 fn cat(file_system: &FileSystem, path: &Path) -> Result<()> {
     let mut files = file_system.snapshot()?;
     let (file, mut offset) = (files.resolve(path)?, 0);
+    ensure!(file.is_directory() || file.kind() == mode::FILE, "it is not a regular file");
     loop {
         let data = match files.read(file.ino, offset, TRANSFER_BYTES_MAX) {
             // It may take longer than a transaction lasts.
@@ -143,14 +147,19 @@ fn print(entries: &[(OsString, Option<Metadata>)], long: bool, listing: Listing)
 
 fn mount(directory: &Directory, on: &Whole, mount_point: &Path) -> Result<()> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    let place = mount_point.display();
+    // What a killed mount has left fails in another way, which the remedy below is for.
+    let is_no_directory = mount_point
+        .metadata()
+        .map_or_else(|error| error.kind() == ErrorKind::NotFound, |it| !it.is_dir());
+    ensure!(!is_no_directory, "cannot mount on {place}, which is not a directory; make one");
     signals.thread_block()?;
     let serve = |client: Client| {
         let files = FileSystem::open(&client, &client.volume(&on.volume)?)
             .with_context(|| format!("volume {}", on.volume))?;
-        let place = mount_point.display();
         let remedy = || {
             format!(
-                "cannot mount on {place}, which needs a directory, /dev/fuse, and root or fusermount3; after a kill, first run `fusermount3 -u` on it"
+                "cannot mount on {place}, which needs /dev/fuse, and root or fusermount3; after a kill, first run `fusermount3 -u` on it"
             )
         };
         let mut mount = files.mount(mount_point).with_context(remedy)?;
@@ -161,7 +170,8 @@ fn mount(directory: &Directory, on: &Whole, mount_point: &Path) -> Result<()> {
                 .unmount()
                 .unwrap_or_else(|error| output::note(format_args!("cannot unmount: {error}")));
             // Each change is durable, so nothing is lost by not waiting for those who still use it.
-            let _ = signals.wait();
+            std::thread::sleep(LINGER);
+            output::note("leaving those who still use it");
             std::process::exit(1);
         });
         let _ = output::line(format_args!("mounted on {place}"));
@@ -172,7 +182,7 @@ fn mount(directory: &Directory, on: &Whole, mount_point: &Path) -> Result<()> {
             serve(Client::over(Tcp::connect(remote::options(target, &on.remote), PATIENCE)?))
         }
         None => Appliance::with_lasting(directory, |appliance| {
-            serve(appliance.fastest_client(PATIENCE)?)
+            serve(appliance.fastest_client(directory.path(), PATIENCE)?)
         }),
     }
 }

@@ -56,7 +56,7 @@ impl Peer {
     fn update(&self, directory: &Directory, args: &ReplicateArgs) -> Result<Sent> {
         let mut sent = None;
         Appliance::with(directory, |appliance| {
-            let primary = appliance.fastest_client(Duration::from_secs(30))?;
+            let primary = appliance.fastest_client(directory.path(), Duration::from_secs(30))?;
             let bar = output::progress("replicating", 0);
             let progress = |done, size| {
                 bar.set_length(size);

@@ -16,10 +16,12 @@ fn a_file_is_put_whole_or_not_at_all() {
     assert_eq!(site.json("fs ls v /a/b")[0]["size"], data.len());
     site.fails("fs cat v /a", 1, "Is a directory");
     site.fails("fs ls v /missing", 4, "/missing: No such file");
+    site.fails("fs put v /new/", 1, "Is a directory");
+    site.fails("fs mount v a.img", 1, "not a directory");
     site.fails("fs rm v /a", 1, "not empty");
     site.fails("fs format v", 1, "holds a Skink file system");
     let refusal = site.run("fs put v /a/b/large", &vec![1; 50 * MIB]);
-    assert!(String::from_utf8_lossy(&refusal.stderr).contains("it is full"));
+    assert!(String::from_utf8_lossy(&refusal.stderr).contains("volume is full"));
     assert!(site.ok("fs cat v /a/b/large") == data);
     site.ok("fs rm v /a/b/large");
     assert_eq!(site.json("fs check v"), serde_json::json!({ "files": 4, "used": 4096 }));

@@ -210,3 +210,17 @@ fn replacing_a_file_leaves_the_room_that_deleting_needs() {
     );
     assert!(!site.run("fs put s /small", &[1; 100_000]).status.success());
 }
+
+#[test]
+fn a_mount_follows_its_appliance_to_another_port_and_can_be_stopped_while_it_waits() {
+    let site = formatted();
+    let first = site.serve("");
+    let mut mount = Mount::new(&site, "v", "a");
+    fs::write(mount.path("file"), b"kept").unwrap();
+    drop(first);
+    let second = site.serve("");
+    assert_eq!(fs::read(mount.path("file")).unwrap(), b"kept");
+    drop(second);
+    kill(Pid::from_raw(mount.0.id() as i32), Signal::SIGTERM).unwrap();
+    eventually(|| mount.0.try_wait().unwrap().is_some());
+}
