@@ -9,7 +9,7 @@
  *   EAGAIN       a conflict: run the transaction again    ENOENT     no such volume
  *   ECANCELED    it was aborted: run it again             ERANGE     past the volume's end
  *   EINPROGRESS  it may have committed: see _resolve      ENOSPC     the store is full
- *   EALREADY     it has committed                         EROFS      a snapshot, or a failed store
+ *   EALREADY     it has committed                         EROFS      read-only, or a failed store
  *   EBUSY        it is in other hands                     EBADMSG    a block fails its checksum
  *   E2BIG        over a limit on size                     EIO        unreadable, or lost unflushed
  *   EMFILE       too many are open                        ENOTCONN   the store cannot be reached
@@ -43,6 +43,9 @@ int skink_open(const char *dir, const char *cores, skink **out);
 /* `target` is "HOST:PORT" for NVMe/TCP, or a "/dev/ngXnY". `host_nqn` may be NULL for a fresh one.
  * When the appliance goes away, calls wait 30 s for it, or through Linux 60 s. */
 int skink_connect(const char *target, const char *host_nqn, skink **out);
+/* The same over NVMe/TCP, with the keys in these files. Each may be NULL. */
+int skink_connect_with_keys(const char *target, const char *host_nqn, const char *secret_file,
+                            const char *controller_secret_file, const char *tls_key_file, skink **out);
 int skink_dup(skink *connection, skink **out);
 /* Frees it, even if it fails. The last of a store in this process makes every write durable, and
  * aborts its transactions; otherwise they stay open. */

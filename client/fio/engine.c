@@ -17,6 +17,9 @@ struct skink_options {
     char *cores;
     char *target;
     char *host_nqn;
+    char *secret_file;
+    char *controller_secret_file;
+    char *tls_key_file;
 };
 
 #define TEXT_OPTION(field, description)                                                         \
@@ -31,6 +34,9 @@ static struct fio_option options[] = {
     TEXT_OPTION(cores, "The CPUs to run that store on"),
     TEXT_OPTION(target, "HOST:PORT of an appliance"),
     TEXT_OPTION(host_nqn, "The name to connect to that appliance under"),
+    TEXT_OPTION(secret_file, "The file with the secret of that host"),
+    TEXT_OPTION(controller_secret_file, "The file with the secret that the appliance must prove"),
+    TEXT_OPTION(tls_key_file, "The file with the key to encrypt with"),
     {.name = NULL},
 };
 
@@ -108,7 +114,9 @@ static int open_job(struct thread_data *td) {
         !(job->volumes = calloc(td->files_index, sizeof *job->volumes)))
         return refuse(td, ENOMEM, "out of memory");
     int result = chosen->dir ? open_local(job, chosen)
-                             : skink_connect(chosen->target, chosen->host_nqn, &job->connection);
+                             : skink_connect_with_keys(chosen->target, chosen->host_nqn, chosen->secret_file,
+                                                       chosen->controller_secret_file,
+                                                       chosen->tls_key_file, &job->connection);
     if (result < 0)
         return refuse(td, -result, skink_error());
     for (unsigned at = 0; result == 0 && at < td->files_index; at++)

@@ -34,7 +34,7 @@ pub enum Error {
     /// The store cannot be reached. A write may or may not have happened.
     #[error("{0}")]
     Connection(String),
-    /// A store in this process could not be opened or changed. The text has the remedy.
+    /// A store in this process could not be opened or changed, or a key not read. The text has the remedy.
     #[error("{0}")]
     Setup(String),
     /// A volume is not a replica of the other, or cannot follow it. The text has the remedy.

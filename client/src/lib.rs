@@ -24,6 +24,7 @@ mod client;
 mod combiner;
 mod error;
 mod footprint;
+mod keys;
 mod pending;
 mod replication;
 mod session;
@@ -36,6 +37,7 @@ mod versions;
 pub use client::{Client, Outcome, Volume};
 pub use combiner::Combiner;
 pub use error::Error;
+pub use keys::read_key;
 pub use pending::Pending;
 pub use replication::{Replicator, Sent, Snapshots};
 pub use session::{Consistency, Reader, Session};
@@ -44,6 +46,7 @@ pub use skink_dataplane::{
     VolumeId,
 };
 pub use skink_nvmf::host::Options;
+pub use skink_security::{ChapKey, KeyError, Keys, TlsKey};
 pub use store::{Store, StoreOptions};
 pub use transaction::{Nested, Transaction};
 pub use versions::{Cost, Snapshot, Versioned};

@@ -55,8 +55,7 @@ impl Store {
         let cores = cores.into_iter().zip(cpus).map(|(core, cpu)| (core, NoFrontend, cpu));
         let reactors = Reactors::start(cores).map_err(failed)?;
         let handle = reactors.handle().clone();
-        let server =
-            Server::start(&lock, Service { handle: handle.clone(), inventory, target: None });
+        let server = Server::start(&lock, Service::new(handle.clone(), inventory));
         Ok(Self { handle, running: Some((server.map_err(failed)?, reactors, watcher, lock)) })
     }
 

@@ -62,13 +62,15 @@ impl Appliance {
         }
         let mut settings = if lasting { config.settings(1)? } else { config.brief_settings() };
         settings.port_pages = 0;
-        let (cores, inventory) = open_store(directory, &lock, &config, settings)?;
+        let (cores, inventory) = output::waiting("opening the store", || {
+            open_store(directory, &lock, &config, settings)
+        })?;
         if lasting {
             inventory.set_in_program();
         }
         let (_watcher, reactors) = (inventory.watch()?, run_quietly(cores)?);
         let was_writable = reactors.handle().store().read_only().is_none();
-        let service = Service { handle: reactors.handle().clone(), inventory, target: None };
+        let service = crate::rpc::service(reactors.handle().clone(), inventory);
         // Other commands come through this process meanwhile, so that pipelines of them work.
         let server = Server::start(&lock, service.clone()).ok();
         let result = work(&mut Self::Local(service));
@@ -175,8 +177,9 @@ pub fn with_client(
 ) -> Result<()> {
     if let Some(target) = remote.target {
         return work(&skink_client::Client::connect(crate::commands::remote::options(
-            target, remote,
-        ))?);
+            target,
+            &remote.identity,
+        )?)?);
     }
     let gone = "a transaction needs a running appliance, and ends with it; start `skink serve`";
     Appliance::with(directory, |appliance| match &*appliance {

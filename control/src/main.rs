@@ -6,8 +6,11 @@ mod appliance;
 mod args;
 mod bench;
 mod commands;
+mod metrics;
 mod output;
 mod over_socket;
+mod rpc;
+mod top;
 
 use std::process::ExitCode;
 
@@ -26,7 +29,7 @@ fn main() -> ExitCode {
     // A limit on file size should fail the write, not end the process.
     let _ = nix::sys::signal::SigSet::from(nix::sys::signal::Signal::SIGXFSZ).thread_block();
     tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
+        .with_writer(|| output::Log)
         .with_target(false)
         .with_ansi(false)
         .log_internal_errors(false)
@@ -62,7 +65,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Format(args) => commands::format::run(&directory, args),
         Command::Import(args) => commands::format::import(&directory, args),
         Command::Volume(command) => commands::catalog::volume(&directory, command),
-        Command::Host(command) => commands::catalog::host(&directory, command),
+        Command::Host(command) => commands::hosts::run(&directory, command),
         Command::Snapshot(command) => commands::snapshot::run(&directory, command),
         Command::Tx(command) => commands::tx::run(&directory, command),
         Command::Read(args) => commands::data::read(&directory, args),
@@ -71,6 +74,9 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Kv(command) => commands::kv::run(&directory, command),
         Command::Fs(command) => commands::fs::run(&directory, command),
         Command::Status(listing) => commands::status::run(&directory, listing),
+        Command::Top { interval } => top::run(&directory, interval),
+        Command::Completions { shell } => commands::manual::completions(shell),
+        Command::Manual { folder } => commands::manual::pages(&folder),
         Command::Check(args) => commands::check::run(&directory, args),
         Command::Scrub(listing) => commands::check::scrub(&directory, listing),
         Command::Salvage(args) => commands::salvage::run(&directory, args),

@@ -1,7 +1,9 @@
 //! Results to standard output, and notes to standard error. Neither panics if its reader has gone.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -32,12 +34,35 @@ pub fn line(text: impl Display) -> anyhow::Result<()> {
     bytes(format!("{}\n", printable(&text.to_string())).as_bytes())
 }
 
+/// For text of our own. Names in it must have been made printable.
+pub fn lines(text: impl Display) -> anyhow::Result<()> {
+    text.to_string().split('\n').try_for_each(line)
+}
+
 pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
     bytes(format!("{}\n", serde_json::to_string_pretty(value)?).as_bytes())
 }
 
 pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Standard error, for the log. Each write is one entry, and stays one line whatever names it holds.
+pub struct Log;
+
+impl Write for Log {
+    fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
+        note(printable(String::from_utf8_lossy(entry).trim_end()));
+        Ok(entry.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub fn percent(part: u64, whole: u64) -> String {
+    format!("{:.0}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
 /// One word for a shell.
@@ -70,6 +95,40 @@ pub fn progress(what: &'static str, bytes: u64) -> ProgressBar {
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
 
+/// For a copy of so many bytes, if that is known. One that is short, or goes to the terminal, has none.
+pub fn copying(what: &'static str, bytes: Option<u64>, to_stdout: bool) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{msg} {bytes} {bytes_per_sec}").expect("it is well formed");
+    match bytes {
+        _ if to_stdout && io::stdout().is_terminal() => ProgressBar::hidden(),
+        None if !io::stdin().is_terminal() => progress(what, 0).with_style(style),
+        Some(bytes @ 0x400_0000..) => progress(what, bytes),
+        _ => ProgressBar::hidden(),
+    }
+}
+
+/// Runs work of unknown length. After a second, a terminal shows that it goes on.
+pub fn waiting<T>(what: &'static str, work: impl FnOnce() -> T) -> T {
+    if !io::stderr().is_terminal() {
+        return work();
+    }
+    let style =
+        ProgressStyle::with_template("{msg} {spinner} {elapsed}").expect("it is well formed");
+    std::thread::scope(|scope| {
+        let (_running, ended) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            let goes_on = |millis| {
+                ended.recv_timeout(Duration::from_millis(millis)) == Err(RecvTimeoutError::Timeout)
+            };
+            let bar = goes_on(1000).then(|| progress(what, 0).with_style(style));
+            while goes_on(100) {
+                bar.iter().for_each(ProgressBar::tick);
+            }
+        });
+        work()
+    })
+}
+
 /// Moves `bar` to so many blocks of so many.
 pub fn in_blocks(bar: &ProgressBar) -> impl FnMut(u64, u64) {
     |done, total| {
@@ -89,7 +148,7 @@ pub fn escaped(bytes: &[u8]) -> String {
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
             match c {
-                _ if c == '\\' || c.is_control() => text
+                _ if c == '\\' || skink_service::text::is_active(c) => text
                     .extend(c.encode_utf8(&mut [0; 4]).as_bytes().escape_ascii().map(char::from)),
                 _ => text.push(c),
             }

@@ -30,7 +30,7 @@ impl Core {
     pub(crate) fn new(cx: Context, shard: Shard, log: Option<Log>) -> Self {
         let first = log.map(|log| Box::new((log, Outside::default())));
         let mut requests = Requests::default();
-        requests.throttle.adopt(&cx.store.catalog());
+        requests.adopt(&cx, &cx.store.catalog());
         Self { cx, shard, requests, first, done: Vec::new() }
     }
 
@@ -49,6 +49,7 @@ impl Core {
     /// poll again without waiting.
     pub fn poll(&mut self, now: Tick) -> bool {
         self.cx.now = now;
+        self.requests.recorder.settle(&self.cx);
         self.cx.mail.collect();
         self.requests.release(&mut self.cx);
         let mut busy = self.deliver() | self.shard.poll(&mut self.cx);
@@ -84,7 +85,7 @@ impl Core {
                 Message::Read(read) => self.shard.read(cx, read),
                 Message::Order(order) => {
                     if let Order::Adopt(adoption) = &order {
-                        self.requests.throttle.adopt(&adoption.catalog);
+                        self.requests.adopt(cx, &adoption.catalog);
                     }
                     self.shard.receive(cx, order);
                 }

@@ -25,6 +25,11 @@ impl Counter {
     }
 }
 
+/// The nanoseconds that a core has spent on polls that found work, on cache lines of their own.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub(crate) struct Busy(pub Counter);
+
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// Totals since the store was made. A crash loses what came after the last checkpoint.
@@ -81,8 +86,14 @@ counters! {
     /// Blocks that failed their checksum or could not be read.
     media_errors,
     /// Bad copies on mirrors that were rewritten from good ones.
- blocks_repaired,
- /// Commands that a front end failed and logged.
+    blocks_repaired,
+    /// Transactions begun.
+    transactions_begun,
+    /// Those that committed writes.
+    transactions_committed,
+    /// Those whose commits lost a conflict.
+    transaction_conflicts,
+    /// Commands that a front end failed and logged.
     errors_logged,
     /// Checkpoints made.
     checkpoints,

@@ -40,9 +40,16 @@ pub enum IoError {
     /// The store was closed.
     #[error("the store has stopped")]
     Stopped,
-    /// The volume is a snapshot or a replica.
-    #[error("a snapshot or a replica cannot be written; clone the one, or promote the other")]
+    /// The volume is a snapshot or a replica, or this host may only read it.
+    #[error(
+        "a snapshot or a replica cannot be written, nor a volume that this host may only read; clone the first, promote the second, or see `skink host list`"
+    )]
     WriteProtected,
+    /// A reservation keeps the volume for other hosts.
+    #[error(
+        "a host has reserved the volume; see `skink status`, and `skink volume unreserve` if it is gone for good"
+    )]
+    Reserved,
     /// Another commit has changed what the transaction read or wrote.
     #[error("the transaction lost a conflict, and wrote nothing; run it again")]
     Conflict,

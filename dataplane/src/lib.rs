@@ -32,12 +32,14 @@ mod status;
 mod store;
 mod throttle;
 mod topology;
+mod traffic;
 mod tx;
 mod versions;
 
 pub use catalog::{
-    BlockSize, Catalog, CatalogError, Change, Grant, Nqn, Origin, Replica, Retention, Round, Share,
-    SnapshotName, Step, Tuning, Volume, VolumeName,
+    Access, Allowance, BlockSize, Caller, Catalog, CatalogError, Change, Grant, Host, Nqn, Origin,
+    Registrant, Replica, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
+    Retention, Round, Share, SnapshotName, Step, Tuning, Volume, VolumeName,
 };
 pub use counters::Lifetime;
 pub use error::{IoError, OpenError, TaskError};
@@ -57,10 +59,11 @@ pub use settings::{Cleaning, Placement, Safeguard, Settings, Witness};
 pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
 pub use store::Store;
 pub use topology::{Array, Topology};
+pub use traffic::{Flow, Traffic};
 pub use tx::intents::{INTENTS_BYTES_MAX, Intent, IntentKind, Intents};
 pub use tx::{
-    Begun, Caller, Ending, FRAGMENT_BYTES, Isolation, TX_BLOCKS_MAX, TX_DISCARDS_MAX, TxCall,
-    TxHandle, TxStatus,
+    Begun, Ending, FRAGMENT_BYTES, Isolation, TX_BLOCKS_MAX, TX_DISCARDS_MAX, TxCall, TxHandle,
+    TxStatus,
 };
 pub use versions::{Bounds, Changed, Description, Query, Span};
 

@@ -99,7 +99,7 @@ pub struct Listed {
     pub size: U64,
     /// The unit in which hosts address it.
     pub block_size: U32,
-    /// 1 for a snapshot or a replica.
+    /// 1 for a snapshot, a replica, or what this host may only read.
     pub read_only: U32,
     /// `VOLUME` or `VOLUME@NAME`, and zeros.
     pub name: [u8; 136],
@@ -121,7 +121,7 @@ impl Catalog {
             nsid: volume.nsid.0.into(),
             size: volume.size.into(),
             block_size: u32::from(volume.block_size).into(),
-            read_only: u32::from(volume.is_read_only()).into(),
+            read_only: u32::from(volume.is_read_only() || grant.protects(volume)).into(),
             name: skink_drivers::nvme::padded(&volume.full_name(), 0),
             store: store.into_bytes(),
         };

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use skink_drivers::Page;
 use slab::Slab;
 
+use crate::catalog::{Access, Catalog, Change, Reserve};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::format::geometry::COMMIT_BLOCKS_MAX;
@@ -15,6 +16,7 @@ use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Tick, Version, Volum
 use crate::request::{Edit, Request, TRANSFER_BYTES_MAX, pages_for, parts};
 use crate::store::Store;
 use crate::throttle::Throttle;
+use crate::traffic::{Finished, Recorder};
 use crate::tx::{TxCall, TxHandle};
 use crate::versions::{Bounds, Query};
 
@@ -26,6 +28,7 @@ pub(crate) struct Requests {
     completed: VecDeque<Box<Request>>,
     pub completed_outside: VecDeque<Box<Request>>,
     pub throttle: Throttle,
+    pub recorder: Recorder,
 }
 
 /// Sends a request on its way: a commit to the log, and a read towards its shards.
@@ -34,7 +37,7 @@ fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Re
     let Some(volume) = request.read_from else {
         return cx.mail.tell_log(if request.call.is_some() {
             ToLog::Call(request)
-        } else if request.query.is_some() {
+        } else if request.query.is_some() || request.change.is_some() {
             ToLog::Query(request)
         } else {
             ToLog::Commit(request)
@@ -59,6 +62,11 @@ fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Re
 }
 
 impl Requests {
+    pub fn adopt(&mut self, cx: &Context, catalog: &Catalog) {
+        self.throttle.adopt(catalog);
+        self.recorder.adopt(catalog, cx.store.settings.cores);
+    }
+
     #[inline]
     fn submit(&mut self, cx: &mut Context, request: Box<Request>) {
         if let Some(request) = self.throttle.pass(request, cx.now) {
@@ -108,15 +116,18 @@ impl Requests {
     }
 
     fn complete(&mut self, cx: &Context, mut request: Box<Request>) {
-        let counters = cx.counters();
+        let (counters, began, bytes) = (cx.counters(), request.began, request.bytes());
+        let finished = |access| move |volume| Finished { volume, access, bytes, began };
         if request.result.is_err() {
             request.blocks.clear();
         } else if !request.read.is_empty() {
             counters.reads.add(1);
-            counters.bytes_read.add(request.read.end - request.read.start);
+            counters.bytes_read.add(bytes);
+            self.recorder.finished.extend(request.read_from.map(finished(Access::Read)));
         } else if request.bytes_written > 0 {
             counters.writes.add(1);
-            counters.bytes_written.add(request.bytes_written);
+            counters.bytes_written.add(bytes);
+            self.recorder.finished.extend(request.written.map(finished(Access::Write)));
         }
         if request.outside { &mut self.completed_outside } else { &mut self.completed }
             .push_back(request);
@@ -167,7 +178,7 @@ impl Port<'_> {
     pub fn request(&mut self, token: u64) -> Box<Request> {
         let spare = self.requests.spare.pop();
         let mut request = spare.unwrap_or_else(|| Box::new(Request::new(self.cx.core)));
-        request.token = token;
+        (request.token, request.began) = (token, self.cx.now);
         request
     }
 
@@ -262,6 +273,14 @@ impl Port<'_> {
     /// Starts a query. It takes nothing of the port's budget.
     pub fn ask(&mut self, mut request: Box<Request>, query: Query) {
         request.query = Some(query);
+        self.requests.submit(self.cx, request);
+    }
+
+    /// Starts a change to a volume's reservations, for the request's caller. When it completes, it is
+    /// durable, and no write that it bars can take effect any more.
+    pub fn reserve(&mut self, mut request: Box<Request>, volume: VolumeId, action: Reserve) {
+        let caller = request.caller.clone().unwrap_or_default();
+        request.change = Some(Box::new(Change::Reserve { volume, caller, action }));
         self.requests.submit(self.cx, request);
     }
 

@@ -144,17 +144,23 @@ impl<F: Frontend> Reactor<F> {
         let recovery =
             wall.duration_since(UNIX_EPOCH + store.settings.opened_at).unwrap_or_default();
         let clock = || Tick::default() + (recovery + started.elapsed());
-        let mut last_busy = clock();
+        let (mut last_busy, mut worked) = (clock(), false);
+        let busy = &store.busy[self.core.port().core().0].0;
         while !store.stopped.load(Ordering::Acquire) {
             if retired.load(Ordering::Acquire) > 0 && self.frontend.take().is_some() {
                 retired.fetch_add(1, Ordering::AcqRel);
             }
             let now = clock();
-            if self.poll(now) {
+            if worked {
+                busy.add(now.since(last_busy).as_nanos() as u64);
+            }
+            worked = self.poll(now);
+            if worked {
                 last_busy = now;
             } else if now.since(last_busy) > SPIN && !self.core.patience().is_zero() {
                 doorbell.arm();
-                if self.poll(clock()) {
+                worked = self.poll(clock());
+                if worked {
                     last_busy = now;
                 } else if !store.stopped.load(Ordering::Acquire) {
                     self.sleep(doorbell.fd());

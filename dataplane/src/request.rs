@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use skink_drivers::{Crc, PAGE_BYTES, Page};
 
+use crate::catalog::{Caller, Change};
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Serial, Stamp, Version, VolumeId};
+use crate::numbers::{
+    BLOCK_BYTES, CoreId, Extent, Key, Lba, Serial, Stamp, Tick, Version, VolumeId,
+};
+use crate::tx::TxCall;
 use crate::tx::plan::Plan;
-use crate::tx::{Caller, TxCall};
 use crate::versions::{Bounds, Query};
 
 /// The most that one read or write may carry. Writes are atomic up to this size.
@@ -103,7 +106,7 @@ pub struct Request {
     pub advisory: bool,
     /// What a call on a transaction brings, and then its answer.
     pub payload: Vec<u8>,
-    /// Who makes such a call; `None` for the store's owner.
+    /// Who makes a call or a commit; `None` for the store's owner.
     pub caller: Option<Arc<Caller>>,
     /// For a read: keep its blocks in the RAM cache.
     pub keep: bool,
@@ -111,6 +114,10 @@ pub struct Request {
     pub round: u32,
     pub(crate) call: Option<TxCall>,
     pub(crate) query: Option<Query>,
+    pub(crate) change: Option<Box<Change>>,
+    pub(crate) began: Tick,
+    /// The volume whose traffic a commit counts in.
+    pub(crate) written: Option<VolumeId>,
     /// For a read of any version within these; then those that have what it has read.
     pub(crate) bounds: Option<Bounds>,
     /// The number that a commit was asked for among a volume's versions.
@@ -147,6 +154,9 @@ impl Request {
             round: 0,
             call: None,
             query: None,
+            change: None,
+            began: Tick::ZERO,
+            written: None,
             bounds: None,
             stamp: None,
             plan: None,
@@ -199,6 +209,7 @@ impl Request {
         pages: impl IntoIterator<Item = Page>,
     ) {
         self.bytes_written += bytes.end - bytes.start;
+        self.written = Some(volume);
         let mut pages = pages.into_iter();
         for (lba, part) in parts(bytes) {
             let (key, page) = (Key { volume, lba }, pages.next().expect("a page for each block"));

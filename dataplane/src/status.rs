@@ -40,6 +40,12 @@ pub struct Status {
     pub write_amplification: Option<f64>,
     /// How many cores run the store.
     pub cores: usize,
+    /// For each, the seconds that it has worked since the opening, not counting polls that found nothing.
+    pub busy_seconds: Vec<f64>,
+    /// The seconds since the opening.
+    pub seconds: f64,
+    /// The transactions that are open.
+    pub transactions: usize,
     /// The size of the RAM cache.
     pub ram_cache: u64,
     /// How much of it is filled.

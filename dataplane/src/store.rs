@@ -9,7 +9,7 @@ use skink_drivers::{Arena, DriveReport};
 use uuid::Uuid;
 
 use crate::catalog::Catalog;
-use crate::counters::{Counter, Counters, Lifetime};
+use crate::counters::{Busy, Counter, Counters, Lifetime};
 use crate::format::Salt;
 
 use crate::error::IoError;
@@ -47,6 +47,7 @@ pub struct Store {
     pub(crate) doorbells: Box<[Doorbell]>,
     pub(crate) inbox: ArrayQueue<Call>,
     pub(crate) counters: Box<[Counters]>,
+    pub(crate) busy: Box<[Busy]>,
     pub(crate) cached_blocks: Box<[Counter]>,
     pub(crate) live_blocks: Counter,
     pub(crate) replayed_blocks: u64,
@@ -90,6 +91,7 @@ impl Store {
             doorbells: cores.clone().map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
             inbox: ArrayQueue::new(1024),
             counters: cores.clone().map(|_| Counters::default()).collect(),
+            busy: cores.clone().map(|_| Busy::default()).collect(),
             cached_blocks: cores.map(|_| Counter::default()).collect(),
             live_blocks: Counter::default(),
             replayed_blocks,

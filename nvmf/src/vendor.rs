@@ -52,7 +52,8 @@ pub mod opcode {
 const UNKNOWN: u8 = 0xfc;
 const STEP_BYTES_MAX: usize = 4096;
 
-const STATUSES: [(IoError, Status); 20] = [
+const STATUSES: [(IoError, Status); 21] = [
+    (IoError::Reserved, Status::RESERVATION_CONFLICT),
     (IoError::NoVolume, Status::INVALID_NAMESPACE),
     (IoError::OutOfRange, Status::LBA_OUT_OF_RANGE),
     (IoError::Full, Status::CAPACITY_EXCEEDED),

@@ -10,22 +10,26 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 use skink_dataplane::{
-    Array, BlockSize, Change, Handle, Nqn, Op, Share, SnapshotName, Status, Tuning, Volume,
-    VolumeId, VolumeName,
+    Array, BlockSize, Change, Handle, Nqn, Op, Share, SnapshotName, Status, Traffic, Tuning,
+    Volume, VolumeName,
 };
 use skink_drivers::DriveReport;
 use skink_nvmf::target::Subsystem;
 use uuid::Uuid;
 
+use crate::hosts::Allow;
 use crate::inventory::Inventory;
 use crate::replicas::ReplicaInfo;
 use crate::reshape::{Naming, NewDevice};
+use crate::socket::rpc::{Outcome, Request};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", deny_unknown_fields)]
 pub enum Call {
     #[serde(rename = "status")]
     Status,
+    #[serde(rename = "traffic")]
+    Traffic,
     #[serde(rename = "volume.list")]
     Volumes,
     #[serde(rename = "volume.create")]
@@ -59,16 +63,16 @@ pub enum Call {
     },
     #[serde(rename = "volume.promote")]
     Promote { name: VolumeName },
+    #[serde(rename = "volume.unreserve")]
+    Unreserve { name: VolumeName },
     #[serde(rename = "volume.delete")]
     Delete { name: VolumeName },
     #[serde(rename = "host.list")]
     Hosts,
     #[serde(rename = "host.allow")]
-    Allow {
-        host: Nqn,
-        #[serde(default)]
-        volumes: Vec<VolumeName>,
-    },
+    Allow(Allow),
+    #[serde(rename = "host.denied")]
+    Denied,
     #[serde(rename = "host.deny")]
     Deny { host: Nqn },
     #[serde(rename = "volume.clone")]
@@ -130,7 +134,7 @@ impl TryFrom<String> for Base64 {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct VolumeInfo {
     #[serde(flatten, serialize_with = "without_internals")]
     pub volume: Volume,
@@ -160,32 +164,29 @@ pub struct SnapshotInfo {
     pub frees: u64,
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct HostInfo {
-    pub nqn: Nqn,
-    /// `None` means all.
-    pub volumes: Option<Vec<VolumeName>>,
-}
-
 /// Where an appliance can be reached.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Serving {
-    pub listen: SocketAddr,
+    /// At least one.
+    pub listen: Vec<SocketAddr>,
+    pub metrics: Option<SocketAddr>,
     pub nqn: Nqn,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Connected {
     pub controller: u16,
     pub nqn: Nqn,
     pub address: IpAddr,
     pub queues: usize,
+    pub encrypted: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Overview {
     #[serde(flatten)]
     pub status: Status,
+    pub warnings: Vec<String>,
     pub serving: Option<Serving>,
     pub connected: Vec<Connected>,
     pub volumes: Vec<VolumeInfo>,
@@ -200,9 +201,15 @@ pub struct Service {
     pub handle: Handle,
     pub inventory: Arc<Inventory>,
     pub target: Option<(Serving, Arc<Subsystem>)>,
+    /// Answers the methods that need crates above this one.
+    pub more: Option<fn(&Self, &Request) -> Outcome>,
 }
 
 impl Service {
+    pub fn new(handle: Handle, inventory: Arc<Inventory>) -> Self {
+        Self { handle, inventory, target: None, more: None }
+    }
+
     pub fn serving(&self) -> Option<Serving> {
         self.target.as_ref().map(|(serving, _)| serving.clone())
     }
@@ -212,6 +219,8 @@ impl Service {
         let change = match call {
             Call::Status => return Ok(to_value(self.overview()?)?),
             Call::Volumes => return Ok(to_value(self.volumes())?),
+            Call::Traffic => return Ok(to_value(self.traffic())?),
+            Call::Denied => return Ok(to_value(handle.store().catalog().denied())?),
             Call::Hosts => return Ok(to_value(self.hosts())?),
             Call::Snapshots => return Ok(to_value(self.snapshots()?)?),
             Call::Transactions => return Ok(to_value(handle.transactions().wait()?)?),
@@ -257,8 +266,9 @@ impl Service {
             }
             Call::Promote { name } => Change::Promote { name },
             Call::Delete { name } => Change::Delete { name },
-            Call::Allow { host, volumes } => Change::Allow { host, volumes },
-            Call::Deny { host } => Change::Deny { host },
+            Call::Unreserve { name } => Change::Unreserve { name },
+            Call::Allow(allow) => allow.into_change()?,
+            Call::Deny { host } => self.denial(host)?,
         };
         handle.change(change).wait()?;
         Ok(Value::Null)
@@ -285,17 +295,13 @@ impl Service {
         Ok(catalog.snapshots().iter().map(info).collect())
     }
 
-    fn hosts(&self) -> Vec<HostInfo> {
-        let catalog = self.handle.store().catalog();
-        let names = |ids: &Vec<VolumeId>| {
-            ids.iter().filter_map(|&id| Some(catalog.volume(id)?.name.clone())).collect()
-        };
-        let hosts = catalog.hosts().iter();
-        hosts
-            .map(|(nqn, grant)| HostInfo {
-                nqn: nqn.clone(),
-                volumes: grant.volumes.as_ref().map(names),
-            })
+    pub fn traffic(&self) -> BTreeMap<VolumeName, Traffic> {
+        self.handle
+            .store()
+            .catalog()
+            .volumes()
+            .iter()
+            .map(|it| (it.name.clone(), it.traffic()))
             .collect()
     }
 
@@ -316,33 +322,42 @@ impl Service {
         Ok(status)
     }
 
-    fn overview(&self) -> Result<Overview> {
+    pub fn overview(&self) -> Result<Overview> {
         let hosts = self.target.iter().flat_map(|(_, subsystem)| subsystem.hosts());
         let connected = hosts.map(|host| Connected {
             controller: host.controller,
             nqn: host.nqn,
             address: host.address,
             queues: host.queues,
+            encrypted: host.encrypted,
         });
+        let (status, drives) = (self.status()?, self.handle.store().drives());
         Ok(Overview {
-            status: self.status()?,
+            warnings: crate::warnings::of(&status, &drives),
+            status,
             serving: self.serving(),
             connected: connected.collect(),
             volumes: self.volumes(),
             replicas: self.replicas(),
-            drives: self.handle.store().drives(),
+            drives,
         })
     }
 }
 
+/// An address that works from this machine, even for a listener on all of them.
+pub fn reachable(listener: SocketAddr) -> SocketAddr {
+    let ip = match listener.ip() {
+        IpAddr::V4(ip) if ip.is_unspecified() => std::net::Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(ip) if ip.is_unspecified() => std::net::Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    SocketAddr::new(ip, listener.port())
+}
+
 impl Serving {
-    /// An address that works from this machine, even when listening on all of them.
+    /// The best address from this machine.
     pub fn reachable(&self) -> SocketAddr {
-        let ip = match self.listen.ip() {
-            IpAddr::V4(ip) if ip.is_unspecified() => std::net::Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(ip) if ip.is_unspecified() => std::net::Ipv6Addr::LOCALHOST.into(),
-            ip => ip,
-        };
-        SocketAddr::new(ip, self.listen.port())
+        let all = self.listen.iter().copied().map(reachable);
+        all.min_by_key(|it| !it.ip().is_loopback()).expect("there is one")
     }
 }

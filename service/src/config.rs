@@ -1,10 +1,10 @@
 //! skink.toml: where the store's devices are, and how to serve it.
 
 use std::fmt::Display;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use skink_dataplane::{Array, Cleaning, Nqn, Placement, Settings, Topology};
 use toml_edit::{DocumentMut, InlineTable, Value};
@@ -18,7 +18,7 @@ const FILE_BYTES_MAX: Size = Size(1 << 20);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
-    #[serde(skip_serializing)]
+    #[serde(skip_serializing, default)]
     links: Vec<ArraySpec>,
     #[serde(skip_serializing)]
     meta: Option<ArraySpec>,
@@ -33,10 +33,74 @@ pub struct Config {
     pub clean_ahead: Option<bool>,
     pub power_saving: Option<bool>,
     pub tx_seconds: Option<std::num::NonZeroU32>,
-    pub listen: Option<SocketAddr>,
+    pub listen: Option<Listeners>,
+    pub metrics: Option<Metrics>,
     pub cores: Option<Cores>,
     pub nqn: Option<Nqn>,
     pub allow_any_host: Option<bool>,
+    pub trust_loopback: Option<bool>,
+}
+
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let found = text.to_socket_addrs().ok().and_then(|mut all| all.next());
+    found.ok_or("not an address and a port, like 127.0.0.1:4420 or [::1]:4420")
+}
+
+/// One address, or a list of them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Listeners(pub Vec<SocketAddr>);
+
+impl TryFrom<toml::Value> for Listeners {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let list = value.as_array().filter(|list| !list.is_empty());
+        let all = list.map_or(std::slice::from_ref(&value), Vec::as_slice).iter();
+        all.map(|it| address(it.as_str().unwrap_or_default())).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+/// Where to serve metrics; `off` is nowhere.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Metrics(pub Option<SocketAddr>);
+
+impl std::str::FromStr for Metrics {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let found = (text != "off").then(|| address(text)).transpose();
+        found.map(Self).map_err(|_| "not off, nor an address and a port like 127.0.0.1:9420")
+    }
+}
+
+/// The line, what is wrong there, and what to write instead.
+fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
+    let start = error.span().map_or(0, |span| span.start).min(text.len());
+    let line = 1 + text.as_bytes()[..start].iter().filter(|&&byte| byte == b'\n').count();
+    let mut message = error
+        .message()
+        .replace("unknown field", "unknown key")
+        .replace("unknown variant", "unknown value");
+    for (theirs, ours) in [
+        ("a boolean", "true or false, without quotes"),
+        ("a nonzero u32", "a whole number above 0"),
+    ] {
+        message = message.replace(theirs, ours);
+    }
+    // Such a message quotes the word, and then those that would do.
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let nearest = quoted.next().filter(|_| message.starts_with("unknown")).and_then(|word| {
+        let distances =
+            quoted.map(|it| (strsim::damerau_levenshtein(&word.to_lowercase(), it), it));
+        distances.min().filter(|&(distance, _)| distance <= 2)
+    });
+    match nearest.zip(message.split_once(", expected")) {
+        Some(((_, word), (problem, _))) => {
+            anyhow!("line {line}: {problem}; did you mean `{word}`?")
+        }
+        None => anyhow!("line {line}: {message}"),
+    }
 }
 
 /// A device, `{ mirror = [...] }` of devices, or `{ stripe = [...] }` of either.
@@ -78,8 +142,8 @@ impl ArraySpec {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let config =
-            text::read(path, FILE_BYTES_MAX).and_then(|text| Ok(toml::from_str::<Self>(&text)?));
+        let config = text::read(path, FILE_BYTES_MAX)
+            .and_then(|text| toml::from_str::<Self>(&text).map_err(|error| explain(&text, &error)));
         let config = config.with_context(|| path.display().to_string())?;
         if config.links.is_empty() {
             bail!("{}: `links` is empty; name the devices, or run `skink import`", path.display());
@@ -176,6 +240,7 @@ macro_rules! as_text {
 }
 
 as_text!(Size, str::parse, |size: &Size| size.exact());
+as_text!(Metrics, str::parse, |it: &Metrics| it.0.map_or("off".to_owned(), |it| it.to_string()));
 as_text!(Cores, str::parse, Cores::to_string);
 as_text!(DeviceSpec, DeviceSpec::existing, DeviceSpec::to_string);
 
@@ -186,7 +251,10 @@ fn parse_text<'de, D: Deserializer<'de>, T, E: Display>(
     match toml::Value::deserialize(deserializer)? {
         toml::Value::String(text) => parse(&text),
         toml::Value::Integer(number) => parse(&number.to_string()),
-        _ => return Err(de::Error::custom(r#"expected text in quotes, like "1GiB" or "0,1""#)),
+        _ => {
+            let example = parse("").err().map(|error| format!(": {error}")).unwrap_or_default();
+            return Err(de::Error::custom(format_args!("expected text in quotes{example}")));
+        }
     }
     .map_err(de::Error::custom)
 }
@@ -208,6 +276,10 @@ mod tests {
             cleaner: Some(Cleaning::CompactInBody),
             ram_cache: Some(Size(3 << 29)),
             cores: Some(Cores(vec![0, 2])),
+            listen: Some(Listeners(
+                ["[::1]:1", "127.0.0.1:2"].map(|it| it.parse().unwrap()).into(),
+            )),
+            metrics: Some(Metrics(None)),
             ..Config::default()
         };
         let dir = tempfile::tempdir().unwrap();
@@ -224,8 +296,36 @@ mod tests {
             std::fs::write(&path, bytes).unwrap();
             assert_eq!(Config::load(&path).unwrap(), config);
         }
-        std::fs::write(&path, "links = [\"a\"]\nram-cache = \"lots\"\n").unwrap();
-        let message = format!("{:#}", Config::load(&path).unwrap_err());
-        assert!(message.contains("line 2") && message.contains("like 4096"), "{message}");
+    }
+
+    #[test]
+    fn a_mistake_gets_its_line_and_its_fix() {
+        for (line, fix) in [
+            ("ram-cache = 'lots'", "like 4096"),
+            ("ram-cache = 1.5", "in quotes"),
+            ("ram-cache = 1G", "quoted"),
+            ("ram_cache = '1G'", "did you mean `ram-cache`?"),
+            ("secret = 'DHHC-1:00:hidden:'", "expected one of `links`"),
+            ("cleaner = 'move_to_tail'", "did you mean `move-to-tail`?"),
+            ("power-saving = 'yes'", "true or false"),
+            ("tx-seconds = 0", "above 0"),
+            ("listen = []", "like 127.0.0.1:4420"),
+            ("listen = ['127.0.0.1:1', 4420]", "like 127.0.0.1:4420"),
+            ("metrics = false", "off"),
+        ] {
+            let text = format!("links = ['a']\n{line}\n");
+            let message = explain(&text, &toml::from_str::<Config>(&text).unwrap_err()).to_string();
+            assert!(message.starts_with("line 2: ") && message.contains(fix), "{line}: {message}");
+            assert!(!message.contains("hidden"));
+        }
+    }
+
+    #[test]
+    fn the_manual_has_every_key() {
+        let manual = include_str!("../../docs/settings.md");
+        let all = toml::from_str::<Config>("unheard-of = 1").unwrap_err();
+        let keys: Vec<_> = all.message().split('`').skip(3).step_by(2).collect();
+        assert!(keys.len() > 10);
+        keys.iter().for_each(|key| assert!(manual.contains(&format!("| `{key}` |")), "{key}"));
     }
 }

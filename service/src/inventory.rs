@@ -23,6 +23,7 @@ use crate::devices::{DeviceSpec, all_volatile};
 use crate::directory::{Directory, Lock};
 use crate::text;
 use crate::units::Size;
+use crate::warnings::FillAlarm;
 
 const BOUND_HINT: &str = " (if it was bound to VFIO, import it as nvme:… or ahci:…)";
 const WITNESS_FILE: &str = "witness.json";
@@ -268,10 +269,11 @@ impl Inventory {
     pub fn watch(self: &Arc<Self>) -> Result<Watcher> {
         let ((stop, stopped), inventory) = (mpsc::channel::<()>(), self.clone());
         let thread = std::thread::Builder::new().name("witness".into()).spawn(move || {
-            let (mut told, mut last) = (false, false);
+            let (mut told, mut last, mut alarm) = (false, false, FillAlarm::default());
             while !last {
                 last = stopped.recv_timeout(Duration::from_millis(100))
                     != Err(RecvTimeoutError::Timeout);
+                alarm.check(&inventory.store);
                 if let Err(error) = inventory.bear_witness()
                     && !std::mem::replace(&mut told, true)
                 {

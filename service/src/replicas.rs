@@ -15,7 +15,7 @@ use crate::units::Size;
 
 const FOLDER: &str = "replicas";
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct ReplicaInfo {
     pub volume: VolumeName,
     /// Where the replica is, if not here.

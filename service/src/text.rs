@@ -3,8 +3,10 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::Path;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
+use skink_security::{ChapKey, KeyError, TlsKey};
 
 use crate::units::Size;
 
@@ -29,6 +31,18 @@ pub fn read(path: &Path, most: Size) -> Result<String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// The key in a file.
+pub fn read_key<K: FromStr<Err = KeyError>>(path: &Path) -> Result<K> {
+    let name = path.to_string_lossy();
+    ensure!(
+        ![ChapKey::PREFIX, TlsKey::PREFIX]
+            .iter()
+            .any(|prefix| name.contains(&format!("{prefix}:"))),
+        "that is a key, where the name of its file belongs; other users can see arguments, so make a new key"
+    );
+    read(path, Size(4096)).and_then(|text| Ok(text.parse()?)).with_context(|| name.into_owned())
+}
+
 /// Replaces the file in one step, durably.
 pub fn replace(path: &Path, text: &str) -> Result<()> {
     let draft = path.with_added_extension("new");
@@ -42,10 +56,14 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
     save().with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Escapes what a terminal would act on, since paths may hold anything.
+/// Whether a terminal would act on it, or reorder the text around it.
+pub fn is_active(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes what a terminal would act on, new lines too, since paths may hold anything.
 pub fn printable(text: &str) -> String {
-    let escape = |c: char| {
-        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.into() }
-    };
-    text.chars().map(escape).collect()
+    text.chars()
+        .map(|c| if is_active(c) { c.escape_default().to_string() } else { c.into() })
+        .collect()
 }

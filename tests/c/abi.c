@@ -104,6 +104,7 @@ static void mistakes(skink *store, skink_volume *v) {
     EXPECT(skink_tx_resolve(store, "12"), -EINVAL);
     EXPECT(skink_open("/nonexistent", NULL, &none), -ENODEV);
     EXPECT(skink_connect("127.0.0.1", NULL, &none), -EINVAL);
+    EXPECT(skink_connect_with_keys("127.0.0.1:1", NULL, NULL, NULL, "/nonexistent", &none), -ENODEV);
     OK(skink_close(NULL));
 }
 

@@ -5,9 +5,6 @@ identity=(--hostnqn "$host" --hostid "${host##*:}")
 nqn=nqn.2014-08.org.nvmexpress:uuid:99999999-2222-4333-8444-555555555555
 target=(-t tcp -a 192.0.2.1 -s 4420 "${identity[@]}")
 
-# The block device of a namespace.
-disk() { local found; found=$(grep -lx "$1" /sys/block/nvme?n*/nsid 2>/dev/null) && echo "/dev/$(basename "${found%/nsid}")"; }
-has_disk() { disk "$1" >/dev/null && [[ -b $(disk "$1") ]]; }
 lacks_disk() { ! has_disk "$1"; }
 has_size() { [[ $(blockdev --getsize64 "$(disk "$1")") == "$2" ]]; }
 is_live() { [[ $(</sys/class/nvme/nvme0/state) == live ]]; }

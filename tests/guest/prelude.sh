@@ -33,6 +33,10 @@ run_ignored() {
 
 verify() { fio --name=verify --direct=1 --ioengine=libaio --iodepth=32 --verify=crc32c --verify_fatal=1 --verify_state_save=0 --eta=never --output=/tmp/fio.log "$@" || { cat /tmp/fio.log && false; }; }
 
+# The block device of a namespace.
+disk() { local found; found=$(grep -lx "$1" /sys/block/nvme?n*/nsid 2>/dev/null) && echo "/dev/$(basename "${found%/nsid}")"; }
+has_disk() { disk "$1" >/dev/null && [[ -b $(disk "$1") ]]; }
+
 eventually() {
   for _ in {1..300}; do "$@" && return; sleep 0.1; done
   echo "never happened: $*" && false

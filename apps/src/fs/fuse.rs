@@ -26,6 +26,7 @@ fn errno(error: Error) -> Errno {
     use skink_client::Error::Store;
     match error {
         Error::Posix(errno) => Errno::from_i32(errno),
+        Error::Client(Store(IoError::Reserved)) => Errno::from_i32(nix::libc::EBADE),
         Error::Full | Error::Client(Store(IoError::Full)) => Errno::ENOSPC,
         Error::Client(Store(IoError::WriteProtected | IoError::ReadOnly)) => Errno::EROFS,
         error => {

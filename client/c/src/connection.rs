@@ -5,7 +5,7 @@ use std::net::ToSocketAddrs;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use skink_client::{Client, Options, Store, StoreOptions, Volume};
+use skink_client::{Client, Keys, Options, Store, StoreOptions, Volume, read_key};
 
 use crate::errors::{Failure, status};
 use crate::io::Calls;
@@ -35,8 +35,8 @@ extern "C" fn skink_open(dir: Text, cores: Text, out: Out<'_, Connection>) -> c_
     })
 }
 
-fn connect(target: &str, host: Option<&str>) -> Result<Client, Failure> {
-    if target.starts_with('/') {
+fn connect(target: &str, host: Option<&str>, keys: Keys) -> Result<Client, Failure> {
+    if target.starts_with('/') && keys == Keys::default() {
         return Ok(Client::kernel(target.as_ref())?);
     }
     let address = target.to_socket_addrs().ok().and_then(|mut all| all.next());
@@ -46,13 +46,40 @@ fn connect(target: &str, host: Option<&str>) -> Result<Client, Failure> {
     if let Some(host) = host {
         options.host = host.parse().map_err(Failure::invalid)?;
     }
+    options.keys = keys;
     Ok(Client::connect(options)?)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn skink_connect(target: Text, host_nqn: Text, out: Out<'_, Connection>) -> c_int {
     status(|| {
-        produce(out, || Ok(Connection::new(connect(target.get()?, host_nqn.optional()?)?, None)))
+        produce(out, || {
+            Ok(Connection::new(
+                connect(target.get()?, host_nqn.optional()?, Keys::default())?,
+                None,
+            ))
+        })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn skink_connect_with_keys(
+    target: Text,
+    host_nqn: Text,
+    secret_file: Text,
+    controller_secret_file: Text,
+    tls_key_file: Text,
+    out: Out<'_, Connection>,
+) -> c_int {
+    status(|| {
+        produce(out, || {
+            let mut keys = Keys::default();
+            keys.secret = secret_file.optional()?.map(read_key).transpose()?;
+            keys.controller_secret =
+                controller_secret_file.optional()?.map(read_key).transpose()?;
+            keys.tls = tls_key_file.optional()?.map(read_key).transpose()?;
+            Ok(Connection::new(connect(target.get()?, host_nqn.optional()?, keys)?, None))
+        })
     })
 }
 

@@ -41,6 +41,7 @@ fn errno(error: &Error) -> Errno {
         Error::Store(IoError::TooMany) => Errno::EMFILE,
         Error::Store(IoError::BadHandle | IoError::Malformed) => Errno::EINVAL,
         Error::Store(IoError::OutOfRange) => Errno::ERANGE,
+        Error::Store(IoError::Reserved) => Errno::EBADE,
         Error::Store(IoError::Full) => Errno::ENOSPC,
         Error::Store(IoError::ReadOnly | IoError::WriteProtected) => Errno::EROFS,
         Error::Store(IoError::Corrupt { .. }) => Errno::EBADMSG,

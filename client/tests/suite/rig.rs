@@ -7,7 +7,7 @@ use skink_client::{Client, Error, Isolation, Options, Transaction, Volume};
 use skink_dataplane::{Change, Core, FormatOptions, NoFrontend, Reactors, Settings, Topology};
 use skink_drivers::Device;
 use skink_drivers::memory::MemoryDevice;
-use skink_nvmf::target::{Subsystem, Target};
+use skink_nvmf::target::{Strangers, Subsystem, Target};
 
 pub struct Rig {
     pub client: Client,
@@ -58,9 +58,13 @@ impl Rig {
     pub fn tcp(level: Isolation) -> Self {
         let (cores, listener) = (cores(), TcpListener::bind("127.0.0.1:0").unwrap());
         let options = Options::new(listener.local_addr().unwrap());
-        let subsystem =
-            Subsystem::new(cores[0].store().clone(), "nqn.test".parse().unwrap(), false);
-        let targets = Target::for_cores(&subsystem, listener).unwrap();
+        let subsystem = Subsystem::new(
+            cores[0].store().clone(),
+            "nqn.test".parse().unwrap(),
+            Strangers::Loopback,
+        )
+        .unwrap();
+        let targets = Target::for_cores(&subsystem, vec![listener]).unwrap();
         let reactors =
             Reactors::start(cores.into_iter().zip(targets).map(|(core, it)| (core, it, None)))
                 .unwrap();

@@ -1,6 +1,7 @@
 //! The command line. The comments here are its help text.
 
 pub mod apps;
+pub mod hosts;
 pub mod values;
 
 use std::net::SocketAddr;
@@ -8,6 +9,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
+pub use hosts::{HostCommand, Identity, Remote};
 use skink_dataplane::{
     Array, BlockSize, Bounds, Cleaning, Isolation, Nqn, Placement, Share, SnapshotName, Stamp,
     TxHandle, VolumeName,
@@ -16,6 +18,7 @@ use skink_drivers::pci::Address;
 use values::*;
 
 use crate::bench::BenchArgs;
+use crate::config::Metrics;
 use crate::devices::{DeviceSpec, parse_array, parse_single};
 use crate::drives::parse_controller;
 use crate::units::{Cores, Size};
@@ -65,6 +68,12 @@ pub enum Command {
     Fs(apps::FsCommand),
     /// Show the state of the store
     Status(Listing),
+    /// Watch the running appliance: volumes, chain, cleaner, caches and cores
+    Top {
+        /// The time between updates
+        #[arg(long, value_name = "TIME", default_value = "1s", value_parser = time)]
+        interval: Duration,
+    },
     /// Verify every block of a store that is not running
     Check(CheckArgs),
     /// Verify every block on every side while serving, and repair bad copies
@@ -79,11 +88,18 @@ pub enum Command {
     Device(DeviceCommand),
     /// List the drives, and what this machine lacks for Skink's own drivers
     Doctor(Listing),
-    /// Say which hosts may connect from other machines
+    /// Say which hosts may connect, to what, and with which keys
     #[command(subcommand)]
     Host(HostCommand),
     /// Measure IOPS and latency, over NVMe/TCP or in local mode
     Bench(Box<BenchArgs>),
+    /// Print the script that makes a shell complete these commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Manual {
+        #[arg(value_name = "FOLDER")]
+        folder: PathBuf,
+    },
 }
 
 #[derive(clap::Args, Clone, Copy)]
@@ -95,9 +111,12 @@ pub struct Listing {
 
 #[derive(clap::Args)]
 pub struct ServeArgs {
-    /// Where to listen [default: 127.0.0.1:4420]
+    /// Where to listen; may be repeated [default: 127.0.0.1:4420]
     #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
-    pub listen: Option<SocketAddr>,
+    pub listen: Vec<SocketAddr>,
+    /// Where to serve /metrics and /health, or off [default: 127.0.0.1:9420, or a free port there]
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub metrics: Option<Metrics>,
     /// The CPUs to poll on, like 0,2 or 0-3 [default: the first four]
     #[arg(long, value_name = "LIST")]
     pub cores: Option<Cores>,
@@ -107,6 +126,9 @@ pub struct ServeArgs {
     /// Let in any host that can reach the port, with no `host allow`
     #[arg(long)]
     pub allow_any_host: bool,
+    /// Ask for `host allow` even of hosts on this machine
+    #[arg(long, conflicts_with = "allow_any_host")]
+    pub no_trust_loopback: bool,
     /// The size of the RAM cache, instead of the one in skink.toml
     #[arg(long, value_name = "SIZE")]
     pub ram_cache: Option<Size>,
@@ -286,6 +308,8 @@ pub enum VolumeCommand {
     },
     /// Make a replica an ordinary volume, which no longer follows its primary
     Promote { name: VolumeName },
+    /// Remove a volume's reservation and its registrants, when their hosts are gone for good
+    Unreserve { name: VolumeName },
     /// Make a volume that starts with a snapshot's contents, and shares their space
     Clone {
         #[arg(value_name = "VOLUME@NAME")]
@@ -362,35 +386,6 @@ pub enum TxCommand {
     List(Listing),
 }
 
-#[derive(Subcommand)]
-pub enum HostCommand {
-    /// Let a host connect, replacing what it was allowed before
-    Allow {
-        #[arg(value_name = "HOSTNQN")]
-        host: Nqn,
-        /// Only to this volume; may be repeated [default: all]
-        #[arg(long = "volume", value_name = "NAME")]
-        volumes: Vec<VolumeName>,
-    },
-    /// List the hosts that may connect
-    List(Listing),
-    /// Take a host off the list, and end the connections that relied on it
-    Deny {
-        #[arg(value_name = "HOSTNQN")]
-        host: Nqn,
-    },
-}
-
-#[derive(clap::Args)]
-pub struct Remote {
-    /// Go over NVMe/TCP to this target
-    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
-    pub target: Option<SocketAddr>,
-    /// The name to connect under [default: the one in /etc/nvme/hostnqn, or a fresh one]
-    #[arg(long, value_name = "NQN")]
-    pub host_nqn: Option<Nqn>,
-}
-
 #[derive(clap::Args)]
 pub struct DataArgs {
     #[arg(value_name = "VOLUME[@SNAPSHOT]", value_parser = volume_or_snapshot)]
@@ -438,9 +433,8 @@ pub struct ReplicateArgs {
     /// The pause between updates
     #[arg(long, value_name = "TIME", default_value = "1s", requires = "follow", value_parser = time)]
     pub interval: Duration,
-    /// The name to connect under [default: the one in /etc/nvme/hostnqn, or a fresh one]
-    #[arg(long, value_name = "NQN")]
-    pub host_nqn: Option<Nqn>,
+    #[command(flatten)]
+    pub identity: Identity,
 }
 
 #[derive(clap::Args)]

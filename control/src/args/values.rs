@@ -1,6 +1,5 @@
 //! Parsers for the values of options.
 
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use skink_apps::kv::Index;
@@ -9,15 +8,8 @@ use skink_dataplane::{
     BlockSize, Bounds, Cleaning, Isolation, Placement, Share, Stamp, VolumeName,
 };
 
+pub use crate::config::address;
 use crate::units::Size;
-
-pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let found = text.to_socket_addrs().map(|mut all| all.next());
-    found
-        .ok()
-        .flatten()
-        .ok_or_else(|| "not an address and a port, like 127.0.0.1:4420 or [::1]:4420".to_owned())
-}
 
 pub fn block_size(text: &str) -> Result<BlockSize, &'static str> {
     u32::try_from(text.parse::<Size>()?.0).unwrap_or(0).try_into()

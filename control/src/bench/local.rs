@@ -122,7 +122,7 @@ pub fn run(directory: &Directory, lock: &Lock, args: &BenchArgs) -> Result<Repor
     }))?;
     let handle = reactors.handle().clone();
     let report = args.with_volumes(
-        &mut Appliance::Local(Service { handle: handle.clone(), inventory, target: None }),
+        &mut Appliance::Local(Service::new(handle.clone(), inventory)),
         |appliance, names| {
             let volumes = names.iter().map(|name| Ok(appliance.volume(name)?.volume));
             args.measure(&mut Local {

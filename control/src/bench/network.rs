@@ -19,7 +19,7 @@ pub struct Network {
 
 impl Network {
     pub fn connect(target: SocketAddr, args: &BenchArgs, volumes: &[VolumeName]) -> Result<Self> {
-        let mut options = remote::options(target, &args.remote);
+        let mut options = remote::options(target, &args.remote.identity)?;
         (options.framing.header_digest, options.framing.data_digest) = (args.digests, args.digests);
         let mut session = remote::connect(&options)?;
         let mut namespaces: Vec<_> =

@@ -92,8 +92,7 @@ pub fn with_client<T>(
         sched_setaffinity(Pid::from_raw(0), &others)?;
     }
     let (handle, client) = (reactors.handle().clone(), Client::local(reactors.handle().clone()));
-    let outcome =
-        work(&mut Appliance::Local(Service { handle, inventory, target: None }), &client)?;
+    let outcome = work(&mut Appliance::Local(Service::new(handle, inventory)), &client)?;
     reactors.stop()?;
     Ok(outcome)
 }

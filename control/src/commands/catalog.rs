@@ -1,4 +1,4 @@
-//! `volume` and `host`.
+//! `volume`.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use anyhow::Result;
 use skink_dataplane::Retention;
 
 use crate::appliance::{Appliance, with_client};
-use crate::args::{HostCommand, VolumeCommand};
-use crate::calls::{Call, HostInfo, SnapshotInfo, VolumeInfo};
+use crate::args::VolumeCommand;
+use crate::calls::{Call, SnapshotInfo, VolumeInfo};
 use crate::directory::Directory;
 use crate::output;
 use crate::units::Size;
@@ -49,6 +49,7 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
         }
         VolumeCommand::Versions { .. } => unreachable!("it needs a client"),
         VolumeCommand::Promote { name } => appliance.call(Call::Promote { name }),
+        VolumeCommand::Unreserve { name } => appliance.call(Call::Unreserve { name }),
         VolumeCommand::Clone { snapshot, name } => appliance.call(Call::Clone { snapshot, name }),
         VolumeCommand::Delete { name } => {
             appliance.call::<()>(Call::Delete { name: name.clone() })?;
@@ -106,29 +107,4 @@ pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
         ],
         volumes.iter().map(row),
     )
-}
-
-pub fn host(directory: &Directory, command: HostCommand) -> Result<()> {
-    Appliance::with(directory, |appliance| match command {
-        HostCommand::Allow { host, volumes } => appliance.call(Call::Allow { host, volumes }),
-        HostCommand::Deny { host } => appliance.call(Call::Deny { host }),
-        HostCommand::List(listing) => {
-            let hosts: Vec<HostInfo> = appliance.call(Call::Hosts)?;
-            let row = |host: &HostInfo| {
-                let volumes = match host.volumes.as_deref() {
-                    None => "(all)".to_owned(),
-                    Some([]) => "(none)".to_owned(),
-                    Some(names) => {
-                        names.iter().map(|name| name.as_str()).collect::<Vec<_>>().join(" ")
-                    }
-                };
-                [host.nqn.to_string(), volumes]
-            };
-            if listing.json {
-                output::json(&hosts)
-            } else {
-                output::table(["HOST", "VOLUMES"], hosts.iter().map(row))
-            }
-        }
-    })
 }

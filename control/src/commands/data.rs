@@ -46,8 +46,11 @@ pub fn read(directory: &Directory, ReadArgs { data: args, length, at }: ReadArgs
             return read_version(client, volume, bytes, bounds);
         }
         let Some(handle) = args.tx else {
-            return transfers(bytes)
-                .try_for_each(|bytes| output::bytes(&client.read(volume, bytes)?));
+            let bar = output::copying("reading", Some(length), true);
+            return transfers(bytes).try_for_each(|bytes| {
+                bar.inc(bytes.end - bytes.start);
+                output::bytes(&client.read(volume, bytes)?)
+            });
         };
         ensure!(length <= BATCH_BYTES, "a read with --tx has 64 MiB at most; give --length");
         // Released before anything is printed, since the next in a pipeline may need it.
@@ -75,7 +78,7 @@ fn read_version(client: &Client, volume: &Volume, bytes: Range<u64>, asked: Boun
 }
 
 /// What is left of standard input, if it is a file.
-fn input_length() -> Option<u64> {
+pub fn input_length() -> Option<u64> {
     let mut file = std::fs::File::from(std::io::stdin().as_fd().try_clone_to_owned().ok()?);
     file.metadata()
         .ok()
@@ -118,7 +121,7 @@ fn input_of_transaction(volume: &Volume, offset: u64) -> Result<Vec<u8>> {
 }
 
 fn copy_input(client: &Client, volume: &Volume, position: &mut u64) -> Result<()> {
-    let mut batch = Vec::new();
+    let (mut batch, bar) = (Vec::new(), output::copying("writing", input_length(), false));
     loop {
         batch.clear();
         std::io::stdin()
@@ -132,6 +135,7 @@ fn copy_input(client: &Client, volume: &Volume, position: &mut u64) -> Result<()
                 bytes.start,
                 &batch[(bytes.start - start) as usize..(bytes.end - start) as usize],
             )?;
+            bar.inc(bytes.end - bytes.start);
             *position = bytes.end;
         }
         if (batch.len() as u64) < BATCH_BYTES {

@@ -50,7 +50,7 @@ struct Problem {
 }
 
 #[derive(Serialize)]
-struct Findings {
+pub struct Findings {
     io_uring: bool,
     iommu: bool,
     /// In bytes; `None` for no limit.
@@ -93,7 +93,7 @@ fn obstacle(slot: &Slot) -> Option<String> {
     user.or(slot.readiness().err().as_ref().map(DriveError::to_string))
 }
 
-fn examine(config: &Config) -> Result<Findings> {
+pub fn examine(config: &Config) -> Result<Findings> {
     let (specs, slots) = (config.devices(), sysfs::controllers());
     let drives: Vec<_> = specs
         .iter()
@@ -168,7 +168,7 @@ fn examine(config: &Config) -> Result<Findings> {
 fn print(findings: &Findings) -> Result<()> {
     let Findings { huge_pages, huge_pages_free, controllers, .. } = findings;
     let yes = |is| if is { "yes" } else { "no" };
-    output::line(format_args!(
+    output::lines(format_args!(
         "io_uring    {}\nIOMMU       {}\nmemlock     {}\nhuge pages  {huge_pages_free} free of {huge_pages}\nbuffers     {}\n",
         yes(findings.io_uring),
         yes(findings.iommu),
@@ -204,7 +204,7 @@ fn print(findings: &Findings) -> Result<()> {
         output::table(["DRIVE", "PATH", "SIZE", "MODEL"], drives.map(row))?;
     }
     findings.problems.iter().try_for_each(|Problem { text, blocking }| {
-        output::line(format_args!("\n{}: {text}", if *blocking { "problem" } else { "note" }))
+        output::lines(format_args!("\n{}: {text}", if *blocking { "problem" } else { "note" }))
     })
 }
 

@@ -8,12 +8,12 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
-use serde_json::json;
+use serde_json::{Value, json};
 use skink_apps::Error;
 use skink_apps::fs::{FileSystem, Files, Metadata, mode};
 use skink_apps::kv::VALUE_BYTES_MAX;
 use skink_client::transport::Tcp;
-use skink_client::{Client, TRANSFER_BYTES_MAX};
+use skink_client::{Client, TRANSFER_BYTES_MAX, TxHandle};
 
 use super::kv::{input, print_checked};
 use super::remote;
@@ -43,13 +43,13 @@ fn with_path(
 }
 
 /// Runs `work` in the transaction that was named, or else in one of its own.
-fn apply<T>(
+pub fn apply<T>(
     client: &Client,
     files: &FileSystem,
-    on: &Part,
+    tx: Option<TxHandle>,
     mut work: impl FnMut(&mut Files<'_>) -> Result<T, Error>,
 ) -> Result<T> {
-    match on.tx {
+    match tx {
         Some(handle) => within_transaction(client, handle, |tx| work(&mut files.within(tx))),
         None => Ok(files.transact(work)?),
     }
@@ -66,6 +66,7 @@ fn cat(file_system: &FileSystem, path: &Path) -> Result<()> {
     let mut files = file_system.snapshot()?;
     let (file, mut offset) = (files.resolve(path)?, 0);
     ensure!(file.is_directory() || file.kind() == mode::FILE, "it is not a regular file");
+    let bar = output::copying("reading", Some(file.size), true);
     loop {
         let data = match files.read(file.ino, offset, TRANSFER_BYTES_MAX) {
             // It may take longer than a transaction lasts.
@@ -81,6 +82,7 @@ fn cat(file_system: &FileSystem, path: &Path) -> Result<()> {
         };
         output::bytes(&data)?;
         offset += data.len() as u64;
+        bar.set_position(offset);
         if offset >= file.size {
             return Ok(());
         }
@@ -88,7 +90,7 @@ fn cat(file_system: &FileSystem, path: &Path) -> Result<()> {
 }
 
 /// In order of name. Anything but a directory lists itself.
-fn list(
+pub fn list(
     files: &mut Files<'_>,
     path: &Path,
     with_metadata: bool,
@@ -108,25 +110,34 @@ fn list(
         .collect()
 }
 
-fn print(entries: &[(OsString, Option<Metadata>)], long: bool, listing: Listing) -> Result<()> {
-    let kind = |it: &Metadata| match it.kind() {
+fn kind(it: &Metadata) -> &'static str {
+    match it.kind() {
         mode::FILE => "file",
         mode::DIRECTORY => "directory",
         mode::SYMLINK => "symlink",
         _ => "special",
+    }
+}
+
+pub fn as_json(entries: &[(OsString, Option<Metadata>)]) -> Vec<Value> {
+    let object = |(name, it): &(OsString, Option<Metadata>)| {
+        let (it, (field, name)) = (it.as_ref()?, output::field("name", name.as_bytes()));
+        let modified = it
+            .modified
+            .duration_since(UNIX_EPOCH)
+            .map_or_else(|before| -before.duration().as_secs_f64(), |after| after.as_secs_f64());
+        Some(
+            json!({ field: name, "type": kind(it), "mode": it.mode & 0o7777, "uid": it.uid, "gid": it.gid, "links": it.links, "size": it.size, "modified": modified }),
+        )
     };
+    entries.iter().filter_map(object).collect()
+}
+
+fn print(entries: &[(OsString, Option<Metadata>)], long: bool, listing: Listing) -> Result<()> {
     let described =
         entries.iter().filter_map(|(name, metadata)| Some((name.as_bytes(), metadata.as_ref()?)));
     if listing.json {
-        let object = |(name, it): (&[u8], &Metadata)| {
-            let modified = it.modified.duration_since(UNIX_EPOCH).map_or_else(
-                |before| -before.duration().as_secs_f64(),
-                |after| after.as_secs_f64(),
-            );
-            let (field, name) = output::field("name", name);
-            json!({ field: name, "type": kind(it), "mode": it.mode & 0o7777, "uid": it.uid, "gid": it.gid, "links": it.links, "size": it.size, "modified": modified })
-        };
-        return output::json(&described.map(object).collect::<Vec<_>>());
+        return output::json(&as_json(entries));
     }
     if !long {
         return entries
@@ -178,9 +189,10 @@ fn mount(directory: &Directory, on: &Whole, mount_point: &Path) -> Result<()> {
         Ok(mount.run()?)
     };
     match on.remote.target {
-        Some(target) => {
-            serve(Client::over(Tcp::connect(remote::options(target, &on.remote), PATIENCE)?))
-        }
+        Some(target) => serve(Client::over(Tcp::connect(
+            remote::options(target, &on.remote.identity)?,
+            PATIENCE,
+        )?)),
         None => Appliance::with_lasting(directory, |appliance| {
             serve(appliance.fastest_client(directory.path(), PATIENCE)?)
         }),
@@ -200,17 +212,18 @@ pub fn run(directory: &Directory, command: FsCommand) -> Result<()> {
         FsCommand::Put { on, path } => with_path(directory, &on, &path, |client, files| {
             tidy(&files);
             if on.tx.is_none() {
-                return Ok(files.put(&path, std::io::stdin()).map(drop)?);
+                let bar = output::copying("writing", super::data::input_length(), false);
+                return Ok(files.put(&path, bar.wrap_read(std::io::stdin())).map(drop)?);
             }
             let data = input(VALUE_BYTES_MAX)?;
             ensure!(data.len() <= VALUE_BYTES_MAX, "with --tx a file has 1.5 MiB at most");
-            apply(client, &files, &on, |files| files.put(&path, &data).map(drop))
+            apply(client, &files, on.tx, |files| files.put(&path, &data).map(drop))
         }),
         FsCommand::Cat { on, path } => with_path(directory, &on, &path, |client, files| {
             if on.tx.is_none() {
                 return cat(&files, &path);
             }
-            let data = apply(client, &files, &on, |files| {
+            let data = apply(client, &files, on.tx, |files| {
                 files.resolve(&path).and_then(|file| files.read(file.ino, 0, TX_READ_BYTES_MAX + 1))
             })?;
             ensure!(data.len() <= TX_READ_BYTES_MAX, "a read with --tx has 64 MiB at most");
@@ -220,7 +233,7 @@ pub fn run(directory: &Directory, command: FsCommand) -> Result<()> {
             with_path(directory, &on, &path, |client, files| {
                 let work = |files: &mut Files<'_>| list(files, &path, long || listing.json);
                 let entries = if on.tx.is_some() {
-                    apply(client, &files, &on, work)?
+                    apply(client, &files, on.tx, work)?
                 } else {
                     work(&mut files.snapshot()?)?
                 };
@@ -228,13 +241,14 @@ pub fn run(directory: &Directory, command: FsCommand) -> Result<()> {
             })
         }
         FsCommand::Rm { on, path } => with_path(directory, &on, &path, |client, files| {
-            apply(client, &files, &on, |files| files.remove(&path))?;
+            apply(client, &files, on.tx, |files| files.remove(&path))?;
             tidy(&files);
             Ok(())
         }),
         FsCommand::Check { on, listing } => {
             with_volume(directory, &on.remote, &on.volume, |client, volume| {
-                print_checked(FileSystem::open(client, volume)?.check(), "files", listing)
+                let files = FileSystem::open(client, volume)?;
+                print_checked(output::waiting("checking", || files.check()), "files", listing)
             })
         }
     }

@@ -9,19 +9,19 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use skink_apps::kv::{Index, Kv, VALUE_BYTES_MAX, View};
 use skink_apps::{Checked, Error};
-use skink_client::{Client, Session, Volume};
+use skink_client::{Client, Session, TxHandle, Volume};
 
 use super::remote;
 use super::tx::within_transaction;
 use crate::appliance::with_volume;
 use crate::args::Listing;
-use crate::args::apps::{KvCommand, Part, Scan, Whole};
+use crate::args::apps::{KvCommand, Scan, Whole};
 use crate::directory::Directory;
 use crate::output;
 use crate::units::Size;
 
 #[derive(Debug)]
-pub struct NoKey(OsString);
+pub struct NoKey(pub OsString);
 
 impl std::fmt::Display for NoKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -42,14 +42,14 @@ fn with_store(
 }
 
 /// Runs `work` in the transaction that was named, or else `alone`.
-fn apply<T>(
+pub fn apply<T>(
     client: &Client,
     kv: &Kv,
-    on: &Part,
+    tx: Option<TxHandle>,
     work: impl FnOnce(&mut View<'_>) -> Result<T, Error>,
     alone: impl FnOnce() -> Result<T, Error>,
 ) -> Result<T> {
-    on.tx.map_or_else(
+    tx.map_or_else(
         || Ok(alone()?),
         |handle| within_transaction(client, handle, |tx| work(&mut kv.within(tx))),
     )
@@ -83,21 +83,30 @@ fn outlasted(error: Error) -> anyhow::Error {
     }
 }
 
-fn scan(
-    view: &mut View<'_>,
-    args: &Scan,
-    mut print: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<()> {
-    let [from, to] = [&args.from, &args.to].map(|key| key.as_ref().map(|key| key.as_bytes()));
-    let entries = match (from, to, args.reverse) {
+type Entries<'a> = Box<dyn Iterator<Item = Result<(Vec<u8>, Vec<u8>), Error>> + 'a>;
+
+pub fn entries<'a>(
+    view: &'a mut View<'_>,
+    [from, to]: [Option<&[u8]>; 2],
+    reverse: bool,
+) -> Result<Entries<'a>, Error> {
+    let entries = match (from, to, reverse) {
         (None, None, false) => view.all(),
         _ => view.range::<&[u8]>((
             from.map_or(Bound::Unbounded, Bound::Included),
             to.map_or(Bound::Unbounded, Bound::Excluded),
         ))?,
     };
-    let entries: Box<dyn Iterator<Item = _>> =
-        if args.reverse { Box::new(entries.rev()) } else { Box::new(entries) };
+    Ok(if reverse { Box::new(entries.rev()) } else { Box::new(entries) })
+}
+
+fn scan(
+    view: &mut View<'_>,
+    args: &Scan,
+    mut print: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let range = [&args.from, &args.to].map(|key| key.as_ref().map(|key| key.as_bytes()));
+    let entries = entries(view, range, args.reverse)?;
     let mut separator = "[";
     for entry in entries.take(args.limit.unwrap_or(usize::MAX)) {
         let (key, value) = entry.map_err(outlasted)?;
@@ -138,7 +147,7 @@ pub fn run(directory: &Directory, command: KvCommand) -> Result<()> {
                 value.map_or_else(|| input(VALUE_BYTES_MAX), |value| Ok(value.into_vec()))?,
             );
             with_store(directory, &on.whole, |client, _, kv| {
-                apply(client, &kv, &on, |view| view.put(key, &value), || kv.put(key, &value))
+                apply(client, &kv, on.tx, |view| view.put(key, &value), || kv.put(key, &value))
             })
         }
         KvCommand::Get { on, key, consistency, replica } => {
@@ -147,15 +156,18 @@ pub fn run(directory: &Directory, command: KvCommand) -> Result<()> {
                     None => apply(
                         client,
                         &kv,
-                        &on,
+                        on.tx,
                         |view| view.get(key.as_bytes()),
                         || kv.get(key.as_bytes()),
                     )?,
                     Some(level) => {
                         let mut session = Session::new(client, volume, level)?;
                         for address in replica {
-                            let added = Client::connect(remote::options(address, &on.whole.remote))
-                                .and_then(|it| session.add_replica(&it));
+                            let added = Client::connect(remote::options(
+                                address,
+                                &on.whole.remote.identity,
+                            )?)
+                            .and_then(|it| session.add_replica(&it));
                             added.unwrap_or_else(|error| {
                                 output::note(output::printable(&format!(
                                     "passing over {address}: {error}"
@@ -172,7 +184,7 @@ pub fn run(directory: &Directory, command: KvCommand) -> Result<()> {
             let had = apply(
                 client,
                 &kv,
-                &on,
+                on.tx,
                 |view| view.delete(key.as_bytes()),
                 || kv.delete(key.as_bytes()),
             )?;
@@ -188,8 +200,8 @@ pub fn run(directory: &Directory, command: KvCommand) -> Result<()> {
             within_transaction(client, handle, |tx| scan(&mut kv.within(tx), &args, keep))?;
             output::bytes(&text)
         }),
-        KvCommand::Check { on, listing } => {
-            with_store(directory, &on, |_, _, kv| print_checked(kv.check(), "keys", listing))
-        }
+        KvCommand::Check { on, listing } => with_store(directory, &on, |_, _, kv| {
+            print_checked(output::waiting("checking", || kv.check()), "keys", listing)
+        }),
     }
 }

@@ -1,14 +1,17 @@
 //! `replicate`.
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use skink_client::{Client, Error, IoError, Replicator, Sent, Snapshots};
+use skink_client::{Client, Error, IoError, Options, Replicator, Sent, Snapshots};
+use skink_dataplane::VolumeName;
 use skink_service::replicas::{Note, Sender};
 
 use super::remote;
 use crate::appliance::Appliance;
-use crate::args::{Remote, ReplicateArgs};
+use crate::args::ReplicateArgs;
 use crate::calls::Call;
 use crate::directory::Directory;
 use crate::output;
@@ -30,17 +33,17 @@ fn failed(error: impl std::fmt::Display) -> Error {
 }
 
 /// A replica's appliance, and the right to feed it.
-struct Peer {
+pub struct Peer {
     client: Client,
+    address: SocketAddr,
+    volume: VolumeName,
     /// From its store's identity, so that it may move to another address.
     label: String,
     sender: Sender,
 }
 
 impl Peer {
-    fn connect(directory: &Directory, args: &ReplicateArgs) -> Result<Self> {
-        let options =
-            remote::options(args.to, &Remote { target: None, host_nqn: args.host_nqn.clone() });
+    pub fn connect(directory: &Path, volume: &VolumeName, options: Options) -> Result<Self> {
         let serial = remote::connect(&options)?.identity.sn;
         let label: String = serial
             .iter()
@@ -48,30 +51,35 @@ impl Peer {
             .filter(char::is_ascii_alphanumeric)
             .take(12)
             .collect();
-        let sender = Sender::claim(directory.path(), &args.volume, &label)
+        let sender = Sender::claim(directory, volume, &label)
             .map_err(|error| Error::Unrelated(format!("{error:#}")))?;
-        Ok(Self { client: Client::connect(options)?, label, sender })
+        let (address, volume) = (options.address, volume.clone());
+        Ok(Self { client: Client::connect(options)?, address, volume, label, sender })
     }
 
-    fn update(&self, directory: &Directory, args: &ReplicateArgs) -> Result<Sent> {
+    pub fn update(
+        &self,
+        directory: &Path,
+        appliance: &mut Appliance,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<Sent> {
+        let primary = appliance.fastest_client(directory, Duration::from_secs(30))?;
+        let sent = Replicator::new(&primary, &self.client, self.volume.as_str(), &self.label)?
+            .update(appliance, progress)?;
+        let (address, snapshot) = (self.address, sent.snapshot.clone());
+        self.sender.record(&Note { address, snapshot, current_at: sent.current_at })?;
+        Ok(sent)
+    }
+
+    fn update_from(&self, directory: &Directory) -> Result<Sent> {
         let mut sent = None;
         Appliance::with(directory, |appliance| {
-            let primary = appliance.fastest_client(directory.path(), Duration::from_secs(30))?;
             let bar = output::progress("replicating", 0);
             let progress = |done, size| {
                 bar.set_length(size);
                 bar.set_position(done);
             };
-            let update =
-                Replicator::new(&primary, &self.client, args.volume.as_str(), &self.label)?
-                    .update(appliance, progress)?;
-            let note = Note {
-                address: args.to,
-                snapshot: update.snapshot.clone(),
-                current_at: update.current_at,
-            };
-            sent = Some(update);
-            self.sender.record(&note)
+            self.update(directory.path(), appliance, progress).map(|update| sent = Some(update))
         })?;
         Ok(sent.expect("the work has run"))
     }
@@ -87,12 +95,16 @@ fn is_final(error: &anyhow::Error) -> bool {
 
 pub fn run(directory: &Directory, args: &ReplicateArgs) -> Result<()> {
     Appliance::with(directory, |appliance| appliance.volume(&args.volume).map(drop))?;
+    remote::read_keys(&args.identity.keys)?;
+    // The files are read each time, so that keys can change under a sender that follows.
+    let connect =
+        || Peer::connect(directory.path(), &args.volume, remote::options(args.to, &args.identity)?);
     let (mut peer, mut said) = (None, String::new());
     loop {
         let started = Instant::now();
-        let connected = peer.take().map_or_else(|| Peer::connect(directory, args), Ok);
+        let connected = peer.take().map_or_else(connect, Ok);
         let updated =
-            connected.and_then(|it| it.update(directory, args).inspect(|_| peer = Some(it)));
+            connected.and_then(|it| it.update_from(directory).inspect(|_| peer = Some(it)));
         match updated.with_context(|| format!("cannot replicate {} to {}", args.volume, args.to)) {
             Ok(Sent { version, written, discarded, .. }) => {
                 let state = format!("{} at {} has version {version}", args.volume, args.to);

@@ -125,7 +125,7 @@ fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
             report.unreadable_blocks
         ))?;
     }
-    output::line(
+    output::lines(
         "what salvage cannot know:\n\
          - an old discard: a range that was discarded, zeroed or cut off may have older data again\n\
          - a damaged header: the blocks that it wrote may have older data, or none\n\

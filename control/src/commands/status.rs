@@ -5,15 +5,16 @@ use std::fmt::Display;
 
 use anyhow::Result;
 
-use skink_dataplane::{BLOCK_BYTES, CacheStatus, Health, LinkStatus, Member, Status};
+use skink_dataplane::{BLOCK_BYTES, CacheStatus, LinkStatus, Member, Status};
 use skink_drivers::DriveReport;
 use skink_service::replicas::ReplicaInfo;
+use skink_service::warnings::members;
 
 use crate::appliance::Appliance;
 use crate::args::Listing;
-use crate::calls::{Call, Connected, Overview};
+use crate::calls::{Call, Connected, Overview, VolumeInfo};
 use crate::directory::Directory;
-use crate::output::{self, word};
+use crate::output::{self, percent, word};
 use crate::units::Size;
 
 type Drives = BTreeMap<String, DriveReport>;
@@ -25,45 +26,16 @@ pub fn run(directory: &Directory, listing: Listing) -> Result<()> {
     })
 }
 
-fn percent(part: u64, whole: u64) -> String {
-    format!("{:.0}%", 100.0 * part as f64 / whole.max(1) as f64)
-}
-
 fn field(name: &str, value: impl Display) -> Result<()> {
     output::line(format_args!("{name:<11}{value}"))
-}
-
-/// Every device, with what it belongs to.
-fn members(status: &Status) -> impl Iterator<Item = (String, &Member)> {
-    let links = status.links.iter().enumerate().map(|(at, link)| (format!("link {at}"), link));
-    let arrays = links.chain(status.meta.iter().map(|meta| ("meta".to_owned(), meta)));
-    let sides =
-        arrays.flat_map(|(role, link)| link.members.iter().map(move |it| (role.clone(), it)));
-    sides.chain(status.cache.iter().map(|cache| ("cache".to_owned(), &cache.member)))
 }
 
 fn name(member: &Member) -> &str {
     member.name.as_deref().unwrap_or("missing")
 }
 
-fn print_health(status: &Status, drives: &Drives) -> Result<()> {
-    let mut troubles: Vec<_> =
-        status.read_only.iter().map(|why| format!("read-only: {why}")).collect();
-    for (role, member) in members(status).filter(|(_, member)| member.health != Health::Good) {
-        let (name, health, id) = (name(member), word(member.health), member.id);
-        let name = if name == "missing" { "a device" } else { name };
-        let (new, or) = if member.health == Health::Missing {
-            ("NEW", " or unlabelled")
-        } else {
-            ("[NEW]", "")
-        };
-        troubles.push(format!(
-            "degraded: {name} of {role} is {health}{or}; run `skink device replace id:{id} {new}`"
-        ));
-    }
-    for (name, drive) in drives {
-        troubles.extend(drive.warnings.iter().map(|warning| format!("{name}: {warning}")));
-    }
+fn print_health(status: &Status, warnings: &[String]) -> Result<()> {
+    let mut troubles = warnings.to_vec();
     if let errors @ 1.. = status.lifetime.media_errors {
         troubles.push(format!(
             "failed block reads: {errors}. `skink scrub` lists the blocks still bad"
@@ -188,21 +160,46 @@ fn print_replicas(replicas: &[ReplicaInfo]) -> Result<()> {
     output::table(["REPLICA", "WHERE", "VERSION", "LAG", "RECEIVING"], replicas.iter().map(row))
 }
 
+fn print_reservations(volumes: &[VolumeInfo]) -> Result<()> {
+    let mut rows = Vec::new();
+    for VolumeInfo { volume, .. } in volumes {
+        for it in &volume.reservations.registrants {
+            let holds = volume.reservations.kind.filter(|_| it.holds).map_or("-".to_owned(), word);
+            rows.push([
+                volume.name.to_string(),
+                format!("{:#x}", it.key.0),
+                holds,
+                it.host.to_string(),
+            ]);
+        }
+    }
+    if rows.is_empty() {
+        return Ok(());
+    }
+    output::line("")?;
+    output::table(["VOLUME", "KEY", "HOLDS", "REGISTRANT"], rows)
+}
+
 fn print(
-    Overview { status, serving, connected, volumes, replicas, drives }: &Overview,
+    Overview { status, warnings, serving, connected, volumes, replicas, drives }: &Overview,
 ) -> Result<()> {
     field("store", status.store)?;
-    print_health(status, drives)?;
+    print_health(status, warnings)?;
     let (used, capacity) = (status.used, status.capacity);
     field("used", format!("{} of {} ({})", Size(used), Size(capacity), percent(used, capacity)))?;
     print_traffic(status)?;
     match serving {
         None => field("serving", "no")?,
         Some(serving) => {
+            let addresses: Vec<_> = serving.listen.iter().map(ToString::to_string).collect();
             field(
                 "serving",
-                format!("{} on {}; cores: {}", serving.nqn, serving.listen, status.cores),
+                format!("{} on {}; cores: {}", serving.nqn, addresses.join(", "), status.cores),
             )?;
+            serving
+                .metrics
+                .iter()
+                .try_for_each(|it| field("metrics", format!("http://{it}/metrics")))?;
             let pages = if status.huge_pages { "huge" } else { "ordinary" };
             let cache =
                 format!("{} of {} cached", Size(status.ram_cache_used), Size(status.ram_cache));
@@ -218,6 +215,7 @@ fn print(
     output::line("")?;
     super::catalog::print_volumes(volumes)?;
     print_replicas(replicas)?;
+    print_reservations(volumes)?;
     if !connected.is_empty() {
         output::line("")?;
         let host = |host: &Connected| {
@@ -225,10 +223,11 @@ fn print(
                 host.controller.to_string(),
                 host.address.to_string(),
                 host.queues.to_string(),
+                if host.encrypted { "yes" } else { "no" }.to_owned(),
                 host.nqn.to_string(),
             ]
         };
-        output::table(["CONTROLLER", "FROM", "QUEUES", "HOST"], connected.iter().map(host))?;
+        output::table(["CONTROLLER", "FROM", "QUEUES", "TLS", "HOST"], connected.iter().map(host))?;
     }
     Ok(())
 }

@@ -40,24 +40,30 @@ pub fn within_transaction<T, E: Into<anyhow::Error>>(
     }
 }
 
+pub fn commit(client: &Client, handle: TxHandle) -> Result<()> {
+    match take_over(client, handle).and_then(Transaction::commit) {
+        Ok(_) | Err(Error::Store(IoError::Committed)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub fn abort(client: &Client, handle: TxHandle) -> Result<()> {
+    match client.resolve(handle)? {
+        Outcome::Aborted => Ok(()),
+        Outcome::Committed => bail!("the transaction has committed, so it cannot be aborted"),
+    }
+}
+
 pub fn run(directory: &Directory, command: TxCommand) -> Result<()> {
     match command {
         TxCommand::Begin { isolation, remote } => with_client(directory, &remote, true, |client| {
             output::line(client.begin(isolation)?.release()?)
         }),
-        TxCommand::Commit { handle, remote } => with_client(directory, &remote, false, |client| {
-            match take_over(client, handle).and_then(Transaction::commit) {
-                Ok(_) | Err(Error::Store(IoError::Committed)) => Ok(()),
-                Err(error) => Err(error.into()),
-            }
-        }),
+        TxCommand::Commit { handle, remote } => {
+            with_client(directory, &remote, false, |client| commit(client, handle))
+        }
         TxCommand::Abort { handle, remote } => {
-            with_client(directory, &remote, false, |client| match client.resolve(handle)? {
-                Outcome::Aborted => Ok(()),
-                Outcome::Committed => {
-                    bail!("the transaction has committed, so it cannot be aborted")
-                }
-            })
+            with_client(directory, &remote, false, |client| abort(client, handle))
         }
         TxCommand::List(listing) => Appliance::with(directory, |appliance| {
             let open: Vec<TxStatus> = appliance.call(Call::Transactions)?;

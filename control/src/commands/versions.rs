@@ -1,12 +1,27 @@
 //! `volume versions`.
 
 use anyhow::{Context, Result};
-use serde_json::json;
-use skink_client::{Bounds, Client, Cost};
+use serde_json::{Value, json};
+use skink_client::{Bounds, Client, Cost, Volume};
 
 use crate::args::Listing;
 use crate::output;
 use crate::units::Size;
+
+/// The oldest and the latest; or with an offset, a list of that block's contents.
+pub fn describe(
+    client: &Client,
+    volume: &Volume,
+    offset: Option<u64>,
+    at: Option<Bounds>,
+) -> Result<Value> {
+    let Some(offset) = offset else {
+        let (oldest, latest) = client.versions(volume)?.into_inner();
+        return Ok(json!({ "oldest": oldest, "latest": latest }));
+    };
+    let entry = |Cost { versions, wait, .. }| json!({ "first": versions.start(), "last": versions.end(), "cost": wait.as_micros() as u64 });
+    Ok(client.costs(volume, offset, at.unwrap_or(Bounds::ANY))?.into_iter().map(entry).collect())
+}
 
 pub fn print(
     client: &Client,
@@ -15,24 +30,16 @@ pub fn print(
     at: Option<Bounds>,
     listing: Listing,
 ) -> Result<()> {
-    let (volume, context) = (client.volume(name)?, || format!("volume {name}"));
-    let Some(offset) = offset else {
-        let (oldest, latest) = client.versions(&volume).with_context(context)?.into_inner();
-        return match listing.json {
-            true => output::json(&json!({ "oldest": oldest, "latest": latest })),
-            false => {
-                output::table(["OLDEST", "LATEST"], [[oldest, latest].map(|it| it.to_string())])
-            }
-        };
-    };
-    let costs = client.costs(&volume, offset.0, at.unwrap_or(Bounds::ANY)).with_context(context)?;
-    let rows = costs.iter().map(|Cost { versions, wait, .. }| {
-        [versions.start().0, versions.end().0, wait.as_micros() as u64]
-    });
-    if listing.json {
-        let entries =
-            rows.map(|[first, last, cost]| json!({ "first": first, "last": last, "cost": cost }));
-        return output::json(&entries.collect::<Vec<_>>());
+    let found = describe(client, &client.volume(name)?, offset.map(|it| it.0), at);
+    match found.with_context(|| format!("volume {name}"))? {
+        found if listing.json => output::json(&found),
+        Value::Array(contents) => {
+            let row = |it: &Value| ["first", "last", "cost"].map(|key| it[key].to_string());
+            output::table(["FIRST", "LAST", "COST"], contents.iter().map(row))
+        }
+        found => output::table(
+            ["OLDEST", "LATEST"],
+            [["oldest", "latest"].map(|key| found[key].to_string())],
+        ),
     }
-    output::table(["FIRST", "LAST", "COST"], rows.map(|row| row.map(|it| it.to_string())))
 }

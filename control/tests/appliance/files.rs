@@ -95,8 +95,7 @@ fn a_format_erases_what_has_grown_and_a_transaction_that_cannot_finish_ends() {
 
     let large = files.put("large", &vec![1; 20 * MIB][..]).unwrap().ino;
     let cut_and_grow = files.transact(|files| {
-        let mut changes = Changes::default();
-        changes.size = Some(0);
+        let changes = Changes { size: Some(0), ..Changes::default() };
         files.change(large, changes).and_then(|_| files.write(large, 0, b"x"))
     });
     assert_eq!(cut_and_grow, Err(Error::Truncating));

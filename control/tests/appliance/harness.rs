@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use skink_drivers::nvme::{Command, Status, nvm};
+use skink_drivers::nvme::{Command, ConnectData, Status, fabrics, nvm, padded};
 use skink_nvmf::host::{HostError, Options, Queue, Session};
 
 pub const MIB: usize = 1 << 20;
@@ -85,6 +85,29 @@ impl Site {
         Appliance::start(self.command(&format!("serve {listen} {options}")))
     }
 
+    /// Its log goes to the file `log`.
+    pub fn serve_with_log(&self, options: &str) -> Appliance {
+        let log = std::fs::File::create(self.path("log")).unwrap();
+        Appliance::start_with(
+            self.command(&format!("serve --listen 127.0.0.1:0 {options}")),
+            log.into(),
+        )
+    }
+
+    pub fn file(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// Makes a file with a new key of this kind.
+    pub fn key<K: std::str::FromStr<Err = skink_client::KeyError>>(
+        &self,
+        kind: &str,
+        name: &str,
+    ) -> K {
+        std::fs::write(self.path(name), self.ok(&format!("host key {kind}"))).unwrap();
+        skink_client::read_key(self.path(name)).unwrap()
+    }
+
     /// Flips a bit of the one block of `file` that is filled with `byte`.
     pub fn rot(&self, file: &str, byte: u8) {
         use std::os::unix::fs::FileExt;
@@ -105,8 +128,12 @@ pub struct Appliance {
 }
 
 impl Appliance {
-    pub fn start(mut command: Process) -> Self {
-        let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    pub fn start(command: Process) -> Self {
+        Self::start_with(command, Stdio::null())
+    }
+
+    fn start_with(mut command: Process, log: Stdio) -> Self {
+        let mut process = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
         let mut lines = BufReader::new(process.stdout.take().unwrap()).lines().map(Result::unwrap);
         let ready = lines.next().expect("the appliance did not start");
         let address = ready.strip_prefix("listening on ").unwrap().parse().unwrap();
@@ -121,10 +148,14 @@ impl Appliance {
         skink_client::Client::connect(self.options()).unwrap()
     }
 
-    pub fn client_as(&self, host: &str) -> skink_client::Client {
+    pub fn options_as(&self, host: &str) -> Options {
         let mut options = self.options();
         options.host = host.parse().unwrap();
-        skink_client::Client::connect(options).unwrap()
+        options
+    }
+
+    pub fn client_as(&self, host: &str) -> skink_client::Client {
+        skink_client::Client::connect(self.options_as(host)).unwrap()
     }
 
     pub fn host(&self) -> Host {
@@ -156,6 +187,7 @@ pub fn status<T>(result: Result<T, HostError>) -> Status {
     match result {
         Ok(_) => Status::SUCCESS,
         Err(HostError::Refused(status)) => status,
+        Err(HostError::Unwelcome) => Status::CONNECT_INVALID_HOST,
         Err(error) => panic!("{error}"),
     }
 }
@@ -217,6 +249,28 @@ impl Host {
             Command { flags: Command::FUSE_SECOND, ..self.command(nvm::WRITE, block, new.len()) };
         self.together([(first, old), (second, new)])
     }
+}
+
+/// A connection that has sent its Connect and nothing else, and that command's result.
+pub fn connect_only(
+    mut queue: Queue,
+    options: &Options,
+    controller: u16,
+    queue_id: u32,
+) -> (Queue, Result<u64, HostError>) {
+    let data = ConnectData {
+        hostid: options.host_id.into_bytes(),
+        cntlid: controller.into(),
+        subnqn: padded(options.subsystem.as_ref().unwrap().as_str(), 0),
+        hostnqn: padded(options.host.as_str(), 0),
+        ..Default::default()
+    };
+    let result = queue.run(
+        Command::fabrics(fabrics::CONNECT, [queue_id << 16, 31, 0]),
+        zerocopy::IntoBytes::as_bytes(&data),
+        0,
+    );
+    (queue, result.map(|it| it.0))
 }
 
 pub fn random_bytes(count: usize) -> Vec<u8> {

@@ -1,18 +1,23 @@
 //! The real binary, on files and loopback.
 
+mod access;
 mod bank;
 mod benches;
 mod chain;
 mod commands;
 mod crashes;
+mod encryption;
 mod files;
 mod harness;
 mod hostile;
+mod insight;
 mod keys;
 mod local;
 mod mounts;
 mod protocol;
 mod replication;
+mod reservations;
+mod rpc;
 mod snapshots;
 mod transactions;
 mod versions;

@@ -301,5 +301,8 @@ fn off_loopback_only_listed_hosts_get_in() {
 
     drop(appliance);
     let appliance = site.serve("--listen 0.0.0.0:0 --nqn nqn.s --allow-any-host");
-    Host::connect(&stranger(&appliance)).write(0, &[1; 4096]);
+    let mut options = stranger(&appliance);
+    assert_eq!(status(Session::connect(&options)), Status::CONNECT_INVALID_HOST);
+    options.host = "nqn.anyone".parse().unwrap();
+    Host::connect(&options).write(0, &[1; 4096]);
 }

@@ -1,17 +1,23 @@
 //! The volumes, their snapshots and the hosts that may reach them. Every checkpoint stores it whole.
 
+mod hosts;
 mod lineage;
 mod names;
 mod replica;
+mod reservations;
 mod snapshots;
 mod volume;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use hosts::{Access, Allowance, Caller, Grant, Host};
 pub(crate) use lineage::{Base, Lineage};
 pub use names::{Nqn, SnapshotName, VolumeName};
 pub use replica::{Replica, Round, Step};
+pub use reservations::{
+    Registrant, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
+};
 use serde::{Deserialize, Serialize};
 use snapshots::Retired;
 use uuid::Uuid;
@@ -29,8 +35,10 @@ pub enum CatalogError {
     Exists(VolumeName),
     #[error("there is no volume {0}; see `skink volume list`")]
     NoVolume(VolumeName),
-    #[error("host {0} is not on the list; see `skink host list`")]
+    #[error("host {0} is not on the list, nor connected; see `skink host list`")]
     NoHost(Nqn),
+    #[error("a controller secret needs a secret for the host too, and must differ from that")]
+    ControllerSecret,
     #[error("the store has its limit of {0} {1}; remove one first")]
     TooMany(usize, &'static str),
     #[error(
@@ -67,22 +75,6 @@ pub enum CatalogError {
     Store(#[from] crate::IoError),
 }
 
-/// What one host may reach.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Grant {
-    /// In rising order; `None` means every volume, present and future.
-    pub volumes: Option<Vec<VolumeId>>,
-}
-
-impl Grant {
-    /// Whether the grant includes `volume`. A snapshot goes with its volume.
-    #[inline]
-    pub fn covers(&self, volume: &Volume) -> bool {
-        let id = || volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
-        self.volumes.as_ref().is_none_or(|volumes| volumes.binary_search(&id()).is_ok())
-    }
-}
-
 /// One change to the catalog.
 #[derive(Clone, Debug)]
 #[allow(missing_docs, reason = "the fields are those of `Volume` and `Grant`")]
@@ -109,10 +101,14 @@ pub enum Change {
     Steer(Step),
     /// Makes a replica an ordinary volume, with the version that it shows.
     Promote { name: VolumeName },
-    /// Lets a host reach `volumes`, or all if there are none. Replaces its earlier grant.
-    Allow { host: Nqn, volumes: Vec<VolumeName> },
-    /// Takes a host off the list.
+    /// Puts a host on the list. Replaces its earlier grant.
+    Allow { host: Nqn, allowance: Allowance },
+    /// Takes a host off the list, and keeps it out.
     Deny { host: Nqn },
+    /// Does what a host asks of a volume's reservations.
+    Reserve { volume: VolumeId, caller: Arc<Caller>, action: Reserve },
+    /// Removes a volume's reservation and its registrants.
+    Unreserve { name: VolumeName },
 }
 
 /// When a change is made.
@@ -151,7 +147,10 @@ pub struct Catalog {
     snapshots: Vec<Volume>,
     #[serde(default)]
     retired: Vec<Retired>,
-    hosts: BTreeMap<Nqn, Grant>,
+    hosts: BTreeMap<Nqn, Host>,
+    /// Oldest first.
+    #[serde(default)]
+    denied: Vec<Nqn>,
     last_id: VolumeId,
     last_nsid: NamespaceId,
 }
@@ -159,17 +158,10 @@ pub struct Catalog {
 impl Catalog {
     /// The most volumes and exported snapshots in a store, and the highest namespace ID.
     pub const VOLUMES_MAX: usize = 4096;
-    /// The most hosts on the list.
-    pub const HOSTS_MAX: usize = 1024;
 
     /// Every volume, oldest first.
     pub fn volumes(&self) -> &[Volume] {
         &self.volumes
-    }
-
-    /// The hosts that may connect.
-    pub fn hosts(&self) -> &BTreeMap<Nqn, Grant> {
-        &self.hosts
     }
 
     /// The volume or snapshot with this identity.
@@ -350,23 +342,17 @@ impl Catalog {
             }
             Change::Delete { name } => {
                 let volume = self.volumes.remove(self.position(&name)?);
-                for granted in self.hosts.values_mut().filter_map(|grant| grant.volumes.as_mut()) {
+                for granted in self.granted() {
                     granted.retain(|&id| id != volume.id);
                 }
                 return Ok(self.retire(&volume));
             }
-            Change::Allow { host, volumes } => {
-                if self.hosts.len() >= Self::HOSTS_MAX && !self.hosts.contains_key(&host) {
-                    return Err(CatalogError::TooMany(Self::HOSTS_MAX, "hosts"));
-                }
-                let ids = volumes.iter().map(|name| self.named(name).map(|volume| volume.id));
-                let mut ids = ids.collect::<Result<Vec<_>, _>>()?;
-                ids.sort_unstable();
-                ids.dedup();
-                self.hosts.insert(host, Grant { volumes: (!ids.is_empty()).then_some(ids) });
-            }
-            Change::Deny { host } => {
-                self.hosts.remove(&host).ok_or(CatalogError::NoHost(host))?;
+            Change::Allow { host, allowance } => self.allow(host, allowance)?,
+            Change::Deny { host } => self.deny(host),
+            Change::Reserve { volume, caller, action } => self.reserve(volume, &caller, action)?,
+            Change::Unreserve { name } => {
+                let at = self.position(&name)?;
+                self.volumes[at].reservations.clear();
             }
         }
         Ok(Effect::default())
@@ -431,12 +417,14 @@ mod tests {
         let mut catalog = Catalog::default();
         let (name, host): (VolumeName, Nqn) = ("a".parse().unwrap(), "nqn.x".parse().unwrap());
         catalog.change(create("a", 1)).unwrap();
-        catalog.change(Change::Allow { host: host.clone(), volumes: vec![name.clone()] }).unwrap();
+        let allowance =
+            Allowance { volumes: vec![(name.clone(), Access::Write)], ..Allowance::default() };
+        catalog.change(Change::Allow { host: host.clone(), allowance }).unwrap();
         catalog.change(Change::Delete { name: name.clone() }).unwrap();
         catalog.change(create("a", 4097)).unwrap();
         let volume = catalog.named(&name).unwrap();
         assert_eq!((volume.nsid, volume.size), (NamespaceId(2), 8192));
-        assert!(!catalog.hosts()[&host].covers(volume));
+        assert!(!catalog.hosts()[&host].grant.covers(volume));
     }
 
     #[test]

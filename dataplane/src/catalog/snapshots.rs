@@ -168,7 +168,7 @@ impl Catalog {
             ..old.clone()
         });
         self.origins(&old.name).for_each(|origin| origin.id = id);
-        for granted in self.hosts.values_mut().filter_map(|grant| grant.volumes.as_mut()) {
+        for granted in self.granted() {
             if let Ok(at) = granted.binary_search(&old.id) {
                 granted.remove(at);
                 granted.push(id);

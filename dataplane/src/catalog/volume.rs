@@ -6,10 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Base, Replica, VolumeName};
+use super::{Base, Replica, Reservations, VolumeName};
 use crate::counters::Counter;
 use crate::numbers::{BLOCK_BYTES, Lba, NamespaceId, Stamp, Version, VolumeId};
 use crate::throttle::Meter;
+use crate::traffic::{Gauges, Traffic};
 use crate::versions::Point;
 
 /// The unit in which hosts address a volume.
@@ -138,6 +139,9 @@ pub struct Volume {
     /// If it follows a volume elsewhere.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replica: Option<Replica>,
+    /// Which hosts it is kept for.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reservations: Reservations,
     /// Its first version, which for a snapshot is the only one.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) start: Point,
@@ -148,6 +152,8 @@ pub struct Volume {
     pub(crate) base: Option<Base>,
     #[serde(skip)]
     pub(crate) meter: Arc<Meter>,
+    #[serde(skip)]
+    pub(crate) gauges: Arc<Gauges>,
     /// Shared by every edition of the catalog, and kept by the log.
     #[serde(skip)]
     pub(crate) used_blocks: Arc<Counter>,
@@ -174,6 +180,8 @@ impl Volume {
             share: Share::default(),
             retention: Retention::default(),
             replica: None,
+            reservations: Reservations::default(),
+            gauges: Arc::default(),
             start: Point::default(),
             origin: None,
             base: None,
@@ -197,6 +205,11 @@ impl Volume {
     /// The bytes that it holds now, less those that it has from a snapshot.
     pub fn used(&self) -> u64 {
         self.used_blocks.get() * BLOCK_BYTES
+    }
+
+    /// What has been asked of it and its snapshots since the store was opened.
+    pub fn traffic(&self) -> Traffic {
+        self.gauges.total()
     }
 
     /// Whether hosts cannot write it.

@@ -6,7 +6,7 @@ use super::appender::Appender;
 use super::flusher::Flusher;
 use super::space::Space;
 use super::watches::Watches;
-use crate::catalog::Catalog;
+use crate::catalog::{Access, Catalog};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::fair::Fair;
@@ -173,6 +173,11 @@ impl Commits {
         for catalog in catalogs {
             for edit in &request.edits {
                 match catalog.check_write(edit.extent(), request.round) {
+                    Ok(volume)
+                        if volume.reservations.bar(request.caller.as_deref(), Access::Write) =>
+                    {
+                        verdict = Err(IoError::Reserved)
+                    }
                     Ok(volume) => request.durable |= volume.sync,
                     Err(error) => verdict = Err(error),
                 }

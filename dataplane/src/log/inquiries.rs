@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 use super::Log;
 use super::registrar::Answer;
 use super::views::split_read;
-use crate::catalog::{Change, Replica, Step, Volume};
+use crate::catalog::{Access, Change, Replica, Step, Volume};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::mail::{Message, Order, Read, Reader, ToPort};
@@ -196,6 +196,9 @@ impl Log {
     }
 
     pub(super) fn query(&mut self, cx: &mut Context, mut request: Box<Request>) {
+        if let Some(change) = request.change.take() {
+            return self.registrar.receive(*change, Answer::Request(request));
+        }
         let (query, catalog) = (request.query.expect("it is one"), self.registrar.shared());
         let grant = request.caller.as_ref().map(|caller| caller.grant.clone()).unwrap_or_default();
         let reach =
@@ -288,14 +291,21 @@ impl Log {
                 .expect("it is plain data")
             }),
             Query::Steer => match serde_json::from_slice::<Step>(&payload) {
-                Ok(step)
-                    if catalog
-                        .named(step.name())
-                        .map_or(grant.volumes.is_none(), |it| grant.covers(it)) =>
-                {
-                    return self.registrar.receive(Change::Steer(step), Answer::Request(request));
+                Ok(step) => {
+                    let allowed = match catalog.named(step.name()) {
+                        Ok(volume) => grant.check(volume, Access::Write),
+                        Err(_) if grant.volumes.is_some() => Err(IoError::NoVolume),
+                        Err(_) => {
+                            grant.writable.as_ref().map_or(Ok(()), |_| Err(IoError::WriteProtected))
+                        }
+                    };
+                    if allowed.is_ok() {
+                        return self
+                            .registrar
+                            .receive(Change::Steer(step), Answer::Request(request));
+                    }
+                    allowed.map(|()| Vec::new())
                 }
-                Ok(_) => Err(IoError::NoVolume),
                 Err(_) => Err(IoError::Malformed),
             },
         };

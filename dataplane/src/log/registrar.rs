@@ -7,7 +7,7 @@ use super::Parts;
 use super::checkpointer::{Checkpointer, Promise};
 use super::scribe::Scribe;
 
-use crate::catalog::{Catalog, CatalogError, Change, Lineage, Moment, Step};
+use crate::catalog::{Catalog, CatalogError, Change, Lineage, Moment, Reserve, Step};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::handle::Reply;
@@ -18,7 +18,7 @@ use crate::versions::timelines::reserved_bytes;
 
 pub(super) enum Answer {
     Reply(Reply<Result<(), CatalogError>>),
-    /// For a step with a replica.
+    /// For a host.
     Request(Box<Request>),
 }
 
@@ -121,7 +121,12 @@ impl Registrar {
                 | Change::Clone { .. }
                 | Change::Rollback { .. }
                 | Change::Steer(Step::Begin { .. })
-        ) || matches!(&change, Change::Set { tuning, .. } if tuning.keep_seconds.flatten().is_some());
+                | Change::Reserve {
+                    action: Reserve::Register { .. } | Reserve::Replace { key: None, .. },
+                    ..
+                }
+        ) || matches!(&change, Change::Set { tuning, .. } if tuning.keep_seconds.flatten().is_some())
+            || matches!(&change, Change::Deny { host } if !self.current.hosts().contains_key(host));
         let mut catalog = Catalog::clone(&self.current);
         let (version, latest_of) =
             (parts.commits.last_version, &|id| parts.commits.timelines.ahead(id));

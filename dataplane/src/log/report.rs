@@ -5,7 +5,7 @@ use crate::context::Context;
 use crate::counters::Counter;
 use crate::format::geometry::MARGIN_BLOCKS;
 use crate::format::link::Link;
-use crate::numbers::BLOCK_BYTES;
+use crate::numbers::{BLOCK_BYTES, Tick};
 use crate::status::{CacheStatus, Health, LinkStatus, Member, Status};
 use crate::topology::Array;
 
@@ -66,6 +66,9 @@ impl Log {
                 lifetime.bytes_written,
             ),
             cores: store.settings.cores,
+            busy_seconds: store.busy.iter().map(|it| it.0.get() as f64 / 1e9).collect(),
+            seconds: cx.now.since(Tick::ZERO).as_secs_f64(),
+            transactions: self.parts.transactions.open_count(),
             ram_cache: store.settings.ram_cache_bytes,
             ram_cache_used: bytes_in(&store.cached_blocks),
             arena: store.arena.bytes() as u64,

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher24;
 use uuid::Uuid;
 
-use crate::catalog::{Grant, Nqn};
+use crate::catalog::Nqn;
 use crate::numbers::{Serial, Version};
 
 /// The grain of conflicts.
@@ -81,15 +81,6 @@ impl From<TxHandle> for String {
     fn from(handle: TxHandle) -> Self {
         handle.to_string()
     }
-}
-
-/// Who makes a call. The default is the store's owner.
-#[derive(Clone, Debug, Default)]
-pub struct Caller {
-    /// The host, whose transactions are counted together.
-    pub host: Option<Nqn>,
-    /// What it may reach.
-    pub grant: Grant,
 }
 
 /// What to do with intents once they are whole.

@@ -4,8 +4,8 @@ use skink_drivers::{Crc, PAGE_BYTES};
 
 use super::conflicts::Fragments;
 use super::intents::{IntentKind, Intents};
-use super::{Caller, TX_BLOCKS_MAX, TX_DISCARDS_MAX};
-use crate::catalog::Catalog;
+use super::{TX_BLOCKS_MAX, TX_DISCARDS_MAX};
+use crate::catalog::{Access, Caller, Catalog};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::numbers::{BLOCK_BYTES, Extent, Key, Lba, Serial, Stamp, Version, VolumeId};
@@ -24,26 +24,34 @@ pub(crate) struct Plan {
     pub pages: usize,
 }
 
-/// Each once.
-pub(super) fn volumes_of(intents: &Intents<'_>) -> Vec<VolumeId> {
-    let runs = intents.list.chunk_by(|a, b| a.volume == b.volume);
-    let mut volumes: Vec<_> = runs.map(|run| run[0].volume).collect();
-    volumes.sort_unstable();
-    volumes.dedup();
-    volumes
+/// What is done to each volume.
+pub(super) type Reach = Vec<(VolumeId, Access)>;
+
+pub(super) fn reach_of(intents: &Intents<'_>) -> Reach {
+    let access = |kind| match kind {
+        IntentKind::Write | IntentKind::Overwrite | IntentKind::Discard => Access::Write,
+        _ => Access::Read,
+    };
+    let mut reach: Reach = intents.list.iter().map(|it| (it.volume, access(it.kind))).collect();
+    reach.dedup();
+    reach.sort_unstable();
+    reach.dedup();
+    reach
 }
 
-/// Fails unless the caller may reach all of `volumes`.
+/// Fails unless the caller may do all that. It holds for passing a transaction on too, or a host could
+/// have its writes committed by another.
 pub(super) fn check_reach(
-    volumes: &[VolumeId],
+    reach: &Reach,
     catalog: &Catalog,
     caller: &Caller,
 ) -> Result<(), IoError> {
-    let may_reach = |&id| catalog.volume(id).is_some_and(|volume| caller.grant.covers(volume));
-    // What is gone hides nothing from a caller that may reach all, and fails the commit later.
-    (caller.grant.volumes.is_none() || volumes.iter().all(may_reach))
-        .then_some(())
-        .ok_or(IoError::NoVolume)
+    reach.iter().try_for_each(|&(id, access)| match catalog.volume(id) {
+        Some(volume) => caller.grant.check(volume, access),
+        // What is gone hides nothing from a caller that may do all, and fails the commit later.
+        None if caller.grant == Default::default() => Ok(()),
+        None => Err(IoError::NoVolume),
+    })
 }
 
 impl Plan {

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::intents::{INTENTS_BYTES_MAX, Intents};
 use super::outcomes::Outcomes;
-use super::plan::{Plan, build_edits, check_reach, volumes_of};
-use super::{Begun, Caller, Ending, Isolation, TX_BLOCKS_MAX, TxCall, TxStatus};
-use crate::catalog::{Catalog, Nqn};
+use super::plan::{Plan, Reach, build_edits, check_reach, reach_of};
+use super::{Begun, Ending, Isolation, TX_BLOCKS_MAX, TxCall, TxStatus};
+use crate::catalog::{Caller, Catalog, Nqn};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::mail::{LOG_CORE, Message, Order, ToPort};
@@ -48,7 +48,7 @@ struct Transaction {
     state: State,
     intents: Vec<u8>,
     /// The volumes that they name, if they are those of a release.
-    volumes: Option<Vec<VolumeId>>,
+    volumes: Option<Reach>,
     /// What its host is charged for them.
     bytes: usize,
     /// Calls that wait for its commit to end.
@@ -127,6 +127,10 @@ impl Table {
 
     pub fn newest(&self) -> Option<Version> {
         self.open.last_key_value().map(|(_, newest)| newest.version)
+    }
+
+    pub fn open_count(&self) -> usize {
+        self.open.len()
     }
 
     pub fn is_open(&self, serial: Serial) -> bool {
@@ -253,6 +257,7 @@ impl Table {
             },
         );
         Begun { handle: cx.store.handle_of(serial), version }.encode(&mut request.payload);
+        cx.counters().transactions_begun.add(1);
         self.beginning.push_back((now.sequence, request));
         self.changed = true;
     }
@@ -289,12 +294,13 @@ impl Table {
             return Ok(());
         }
         let intents = Intents::decode(&open.intents)?;
-        let volumes = volumes_of(&intents);
+        let volumes = reach_of(&intents);
         request.caller.iter().try_for_each(|caller| check_reach(&volumes, catalog, caller))?;
         if ending == Ending::Release {
             (open.state, open.volumes) = (State::Released, Some(volumes));
         } else if let Some(plan) = Plan::of(&intents, serial, open.version)? {
             (request.bytes_written, request.durable) = (plan.bytes, true);
+            request.written = Some(plan.volume);
             (request.plan, request.payload) =
                 (Some(Box::new(plan)), std::mem::take(&mut open.intents));
             (open.state, self.changed) = (State::Committing, true);
@@ -325,6 +331,8 @@ impl Table {
             self.in_doubt.insert(plan.serial);
             request.result = Err(IoError::OutcomeUnknown);
         }
+        cx.counters().transactions_committed.add(request.result.is_ok().into());
+        cx.counters().transaction_conflicts.add((request.result == Err(IoError::Conflict)).into());
         request.edits.clear();
         let (result, waiting) = (request.result, self.remove(plan.serial).waiting);
         answer(cx, request, result);

@@ -26,6 +26,10 @@ pub mod nvm {
     pub const COMPARE: u8 = 0x05;
     pub const WRITE_ZEROES: u8 = 0x08;
     pub const DATASET_MANAGEMENT: u8 = 0x09;
+    pub const RESERVATION_REGISTER: u8 = 0x0d;
+    pub const RESERVATION_REPORT: u8 = 0x0e;
+    pub const RESERVATION_ACQUIRE: u8 = 0x11;
+    pub const RESERVATION_RELEASE: u8 = 0x15;
     /// In CDW12.
     pub const FUA: u32 = 1 << 30;
     /// In CDW11 of Dataset Management.
@@ -37,6 +41,12 @@ pub mod fabrics {
     pub const PROPERTY_SET: u8 = 0x00;
     pub const CONNECT: u8 = 0x01;
     pub const PROPERTY_GET: u8 = 0x04;
+    pub const AUTHENTICATION_SEND: u8 = 0x05;
+    pub const AUTHENTICATION_RECEIVE: u8 = 0x06;
+    /// CDW10 of those two.
+    pub const DH_HMAC_CHAP: u32 = 0xe901_0100;
+    /// In a Connect's result.
+    pub const MUST_AUTHENTICATE: u64 = 1 << 17;
     /// In a Connect's CATTR.
     pub const DISABLE_SQ_FLOW_CONTROL: u8 = 1 << 2;
     pub const ANY_CONTROLLER: u16 = 0xffff;
@@ -76,6 +86,8 @@ pub mod feature {
     pub const ASYNC_EVENTS: u8 = 0x0b;
     pub const KEEP_ALIVE_TIMER: u8 = 0x0f;
     pub const HOST_IDENTIFIER: u8 = 0x81;
+    pub const RESERVATION_MASK: u8 = 0x82;
+    pub const RESERVATION_PERSISTENCE: u8 = 0x83;
 }
 
 pub const ALL_NAMESPACES: u32 = u32::MAX;
@@ -142,6 +154,13 @@ impl Command {
 
     pub fn fabrics_kind(&self) -> Option<u8> {
         (self.opcode == fabrics::OPCODE).then_some(self.nsid.get() as u8)
+    }
+
+    pub fn is_authentication(&self) -> bool {
+        matches!(
+            self.fabrics_kind(),
+            Some(fabrics::AUTHENTICATION_SEND | fabrics::AUTHENTICATION_RECEIVE)
+        )
     }
 
     /// Over PCIe: where its data is.

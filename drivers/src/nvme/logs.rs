@@ -11,6 +11,7 @@ pub mod log {
     pub const CHANGED_NAMESPACES: u8 = 0x04;
     pub const COMMAND_EFFECTS: u8 = 0x05;
     pub const DISCOVERY: u8 = 0x70;
+    pub const RESERVATION_NOTICES: u8 = 0x80;
 }
 
 layout! {

@@ -35,12 +35,14 @@ statuses! {
     SGL_LENGTH_INVALID = DO_NOT_RETRY | 0x0f, "Data SGL Length Invalid";
     SGL_TYPE_INVALID = DO_NOT_RETRY | 0x11, "SGL Descriptor Type Invalid";
     SGL_OFFSET_INVALID = DO_NOT_RETRY | 0x16, "SGL Offset Invalid";
+    HOST_IDENTIFIER_FORMAT = DO_NOT_RETRY | 0x18, "Host Identifier Inconsistent Format";
     WRITE_PROTECTED = DO_NOT_RETRY | 0x20, "Namespace is Write Protected";
     INTERRUPTED = 0x21, "Command Interrupted";
     TRANSIENT_TRANSPORT_ERROR = 0x22, "Transient Transport Error";
     LBA_OUT_OF_RANGE = DO_NOT_RETRY | 0x80, "LBA Out of Range";
     CAPACITY_EXCEEDED = DO_NOT_RETRY | 0x81, "Capacity Exceeded";
     NAMESPACE_NOT_READY = 0x82, "Namespace Not Ready";
+    RESERVATION_CONFLICT = DO_NOT_RETRY | 0x83, "Reservation Conflict";
     ASYNC_EVENT_LIMIT = DO_NOT_RETRY | 0x105, "Asynchronous Event Request Limit Exceeded";
     INVALID_LOG_PAGE = DO_NOT_RETRY | 0x109, "Invalid Log Page";
     FEATURE_NOT_SAVEABLE = DO_NOT_RETRY | 0x10d, "Feature Identifier Not Saveable";
@@ -49,6 +51,7 @@ statuses! {
     CONNECT_BUSY = 0x181, "Connect Controller Busy";
     CONNECT_INVALID_PARAMETERS = DO_NOT_RETRY | 0x182, "Connect Invalid Parameters";
     CONNECT_INVALID_HOST = DO_NOT_RETRY | 0x184, "Connect Invalid Host";
+    AUTHENTICATION_REQUIRED = DO_NOT_RETRY | 0x191, "Authentication Required";
     WRITE_FAULT = DO_NOT_RETRY | 0x280, "Write Fault";
     UNRECOVERED_READ_ERROR = DO_NOT_RETRY | 0x281, "Unrecovered Read Error";
     COMPARE_FAILURE = DO_NOT_RETRY | 0x285, "Compare Failure";

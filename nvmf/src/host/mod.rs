@@ -25,6 +25,25 @@ pub enum HostError {
     /// The target failed a command.
     #[error("the target answered {0}")]
     Refused(Status),
+    /// Authentication failed.
+    #[error("authentication failed: {0}; see `skink host list` there")]
+    Authentication(#[from] skink_security::chap::Refusal),
+    /// The target wants a secret, and none was given.
+    #[error("the target wants this host's secret; give it with --secret-file")]
+    NoSecret,
+    /// There is a secret for the target to prove, and it does not ask for authentication.
+    #[error(
+        "the target does not authenticate, so it may not be the right one; see `skink host list` there"
+    )]
+    Unproved,
+    /// The TLS handshake failed.
+    #[error("TLS failed: {0}; check the host's name and its key")]
+    Tls(std::io::Error),
+    /// The target refuses this host.
+    #[error(
+        "the target does not let this host in, or only with its TLS key; see `skink host list` there"
+    )]
+    Unwelcome,
     /// The target offers no subsystem to this host.
     #[error("the target offers this host nothing; see `skink host allow`")]
     NothingOffered,

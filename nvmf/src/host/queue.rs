@@ -7,7 +7,10 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags};
 use skink_drivers::Crc;
-use skink_drivers::nvme::{Command, Completion, Sgl, Status};
+use skink_drivers::nvme::{Command, Completion, Sgl, Status, fabrics};
+use skink_security::TlsKey;
+use skink_security::chap::{Carrier, MESSAGE_BYTES_MAX};
+use skink_security::tls::{Names, Stream};
 
 use super::HostError;
 use crate::inbound::Inbound;
@@ -52,7 +55,7 @@ struct Incoming {
 
 /// See the [module](super).
 pub struct Queue {
-    stream: TcpStream,
+    stream: Stream,
     framing: Framing,
     /// The target's limits on data in a capsule, and in one H2CData.
     pub(super) in_capsule_bytes: usize,
@@ -70,9 +73,22 @@ impl Queue {
     /// Connects and exchanges greetings, for up to `depth` commands at once. Its first command must
     /// be a Connect.
     pub fn open(address: SocketAddr, framing: Framing, depth: usize) -> Result<Self, HostError> {
-        let mut stream = TcpStream::connect_timeout(&address, Duration::from_secs(10))?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(Duration::from_secs(10)))?;
+        Self::open_with(address, None, framing, depth)
+    }
+
+    pub(super) fn open_with(
+        address: SocketAddr,
+        tls: Option<(&TlsKey, Names)>,
+        framing: Framing,
+        depth: usize,
+    ) -> Result<Self, HostError> {
+        let socket = TcpStream::connect_timeout(&address, Duration::from_secs(10))?;
+        socket.set_nodelay(true)?;
+        let mut stream = match tls {
+            Some((key, names)) => Stream::connect(socket, key, names).map_err(HostError::Tls)?,
+            None => socket.into(),
+        };
+        stream.socket().set_read_timeout(Some(Duration::from_secs(10)))?;
         let (mut greeting, request) =
             (Vec::new(), Initialize { dgst: framing.dgst(), ..Initialize::default() });
         Framing::default().encode(&mut greeting, wire::IC_REQ, 0, &request, 0);
@@ -86,7 +102,7 @@ impl Queue {
         if response.pda > 31 || response.limit.get() < 4096 || response.dgst != framing.dgst() {
             return Err(Fatal::Unsupported(10).into());
         }
-        stream.set_nonblocking(true)?;
+        stream.socket().set_nonblocking(true)?;
         Ok(Self {
             stream,
             framing: Framing::new(response.dgst, response.pda),
@@ -160,10 +176,13 @@ impl Queue {
 
     /// Sleeps until polling is worthwhile, or for a second at most.
     pub fn wait(&self) {
+        if self.stream.may_have_more() {
+            return;
+        }
         let sending =
             if self.sent < self.outbound.len() { PollFlags::POLLOUT } else { PollFlags::empty() };
         let _ = nix::poll::poll(
-            &mut [PollFd::new(self.stream.as_fd(), PollFlags::POLLIN | sending)],
+            &mut [PollFd::new(self.stream.socket().as_fd(), PollFlags::POLLIN | sending)],
             1000u16,
         );
     }
@@ -272,6 +291,22 @@ impl Queue {
         done(Answer { token, status, result: completion.result.get(), data });
         self.free.push(index);
         Ok(())
+    }
+}
+
+impl Carrier for Queue {
+    type Error = HostError;
+
+    fn send(&mut self, message: &[u8]) -> Result<(), HostError> {
+        let dwords = [fabrics::DH_HMAC_CHAP, message.len() as u32, 0];
+        self.run(Command::fabrics(fabrics::AUTHENTICATION_SEND, dwords), message, 0).map(drop)
+    }
+
+    fn receive(&mut self) -> Result<Vec<u8>, HostError> {
+        let dwords = [fabrics::DH_HMAC_CHAP, MESSAGE_BYTES_MAX as u32, 0];
+        Ok(self
+            .run(Command::fabrics(fabrics::AUTHENTICATION_RECEIVE, dwords), &[], MESSAGE_BYTES_MAX)?
+            .1)
     }
 }
 

@@ -9,6 +9,9 @@ use skink_drivers::nvme::{
     IdentifyNamespace, SUBTYPE_NVM, Status, admin, cns, fabrics, feature, log, padded, register,
     terminated,
 };
+use skink_security::Keys;
+use skink_security::chap::{self, Parties};
+use skink_security::tls::Names;
 use uuid::Uuid;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -29,6 +32,8 @@ pub struct Options {
     pub host: Nqn,
     /// The host's identity.
     pub host_id: Uuid,
+    /// What it authenticates and encrypts with.
+    pub keys: Keys,
     /// The subsystem; if `None`, the first that the target's discovery service offers.
     pub subsystem: Option<Nqn>,
     /// Which digests to use.
@@ -51,6 +56,7 @@ impl Options {
                 .parse()
                 .expect("well formed"),
             host_id,
+            keys: Keys::default(),
             subsystem: None,
             framing: Framing::default(),
             flow_control: true,
@@ -100,6 +106,7 @@ pub fn discover(options: &Options) -> Result<Vec<Nqn>, HostError> {
             offered.extend(terminated(&entry.subnqn).and_then(|nqn| nqn.parse::<Nqn>().ok()));
         }
     }
+    offered.dedup();
     Ok(offered)
 }
 
@@ -114,6 +121,10 @@ impl Session {
             Some(subsystem) => subsystem.clone(),
             None => discover(options)?.into_iter().next().ok_or(HostError::NothingOffered)?,
         };
+        // Discovery needs no proof, so an impostor must not be able to offer it as the subsystem.
+        if subsystem.as_str() == fabrics::DISCOVERY_NQN {
+            return Err(HostError::NothingOffered);
+        }
         let mut session = Self::enable(options, subsystem.as_str())?;
         let most_queues =
             Command::new(admin::SET_FEATURES, 0, [feature::NUMBER_OF_QUEUES.into(), 0x7e_007e, 0]);
@@ -240,7 +251,12 @@ fn join(
     queue_id: u16,
     depth: usize,
 ) -> Result<(Queue, u16), HostError> {
-    let mut queue = Queue::open(options.address, options.framing, depth)?;
+    let (Keys { secret, controller_secret, tls, .. }, host) =
+        (options.keys.clone(), options.host.to_string());
+    let tls = tls
+        .as_ref()
+        .map(|key| (key, Names { host: host.clone(), subsystem: subsystem.to_owned() }));
+    let mut queue = Queue::open_with(options.address, tls, options.framing, depth)?;
     let attributes = if options.flow_control { 0 } else { fabrics::DISABLE_SQ_FLOW_CONTROL };
     let keep_alive = if queue_id == 0 { options.keep_alive.as_millis() as u32 } else { 0 };
     let dwords =
@@ -253,6 +269,18 @@ fn join(
         hostnqn: padded(options.host.as_str(), 0),
         ..ConnectData::default()
     };
-    let (result, _) = queue.run(Command::fabrics(fabrics::CONNECT, dwords), data.as_bytes(), 0)?;
+    let (result, _) =
+        match queue.run(Command::fabrics(fabrics::CONNECT, dwords), data.as_bytes(), 0) {
+            Err(HostError::Refused(Status::CONNECT_INVALID_HOST)) => {
+                return Err(HostError::Unwelcome);
+            }
+            result => result?,
+        };
+    if result & fabrics::MUST_AUTHENTICATE != 0 {
+        let (secret, subsystem) = (secret.ok_or(HostError::NoSecret)?, subsystem.to_owned());
+        chap::authenticate(&Parties { host, subsystem, secret, controller_secret }, &mut queue)?;
+    } else if controller_secret.is_some() && subsystem != fabrics::DISCOVERY_NQN {
+        return Err(HostError::Unproved);
+    }
     Ok((queue, result as u16))
 }

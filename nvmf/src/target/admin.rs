@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use skink_dataplane::{Catalog, Grant, Tick};
+use skink_dataplane::{Caller, Catalog, Grant, Tick, Volume};
 use skink_drivers::Crc;
 use skink_drivers::nvme::{Command, Status, admin, fabrics, log, register};
 
@@ -13,6 +13,8 @@ use super::QUEUE_ENTRIES_MAX;
 use super::connection::{Connection, Env, Role};
 use super::controller::Controller;
 use super::decode::Namespaces;
+use super::reservations::Notices;
+use super::subsystem::Subsystem;
 use super::{features, identify, logs};
 
 pub(super) const VERSION: u32 = 0x0001_0400;
@@ -48,6 +50,7 @@ pub(super) struct Admin {
     event_due: bool,
     event_masked: bool,
     event_requests: VecDeque<usize>,
+    pub notices: Notices,
     /// Features that the host may set and read back, and that change nothing here.
     pub inert_features: [u32; 16],
 }
@@ -71,12 +74,24 @@ impl Admin {
             event_due: false,
             event_masked: false,
             event_requests: VecDeque::new(),
+            notices: Notices::default(),
             inert_features: [0; 16],
         }
     }
 
     /// Any traffic on any queue counts, and a late Keep Alive gets a little grace.
-    pub fn check_alive(&mut self, last_received: Tick, now: Tick) -> bool {
+    pub fn check_alive(&mut self, subsystem: &Subsystem, last_received: Tick, now: Tick) -> bool {
+        // A host with another path repeats its commands there after one and a half times its timer. What
+        // is held up on this one must not arrive later, so then only this queue counts.
+        let own = &self.controller;
+        let is_other_path =
+            |it: &Arc<Controller>| it.id != own.id && it.serves(&own.host, own.host_id);
+        if !self.keep_alive.is_zero()
+            && now.since(last_received) > self.keep_alive * 5 / 4
+            && subsystem.controllers().iter().any(is_other_path)
+        {
+            return false;
+        }
         let io_heard = self.controller.heard.swap(false, Ordering::Relaxed);
         self.last_heard = if io_heard { now } else { self.last_heard.max(last_received) };
         let silence = now.since(self.last_heard);
@@ -88,19 +103,29 @@ impl Admin {
 
     pub fn notice_changes(
         &mut self,
-        old: (&Namespaces, &Grant),
-        new: (&Namespaces, Option<&Grant>),
+        (old, old_grant): (&Namespaces, &Grant),
+        (new, caller): (&Namespaces, &Caller),
+        admitted: bool,
     ) {
-        if let (false, Some(grant)) = (self.controller.is_discovery, new.1) {
-            let look = |namespaces: &Namespaces, grant, nsid| {
-                namespaces.get(nsid, grant).map(|volume| (volume.id, volume.size))
-            };
-            let all = 1..=Catalog::VOLUMES_MAX as u32;
-            let changed = all.filter(|&nsid| look(old.0, old.1, nsid) != look(new.0, grant, nsid));
-            self.changed_namespaces.extend(changed);
-            self.event_due = !self.changed_namespaces.is_empty();
+        if self.controller.is_discovery {
+            return self.event_due |= std::mem::replace(&mut self.admitted, admitted) != admitted;
         }
-        self.event_due |= std::mem::replace(&mut self.admitted, new.1.is_some()) != self.admitted;
+        for nsid in 1..=Catalog::VOLUMES_MAX as u32 {
+            let (before, after) = (old.get(nsid, old_grant), new.get(nsid, &caller.grant));
+            let look = |it: &Volume, grant: &Grant| {
+                (it.id, it.size, it.is_read_only() || grant.protects(it))
+            };
+            if before.map(|it| look(it, old_grant)) != after.map(|it| look(it, &caller.grant)) {
+                self.changed_namespaces.insert(nsid);
+            }
+            if let Some(notice) = before
+                .zip(after)
+                .and_then(|(old, new)| new.reservations.notice(&old.reservations, caller))
+            {
+                self.notices.add(nsid, notice);
+            }
+        }
+        self.event_due = !self.changed_namespaces.is_empty();
     }
 
     /// The host has read the log that an event pointed to.
@@ -110,6 +135,12 @@ impl Admin {
 
     /// An event request to complete, and its result.
     fn next_event(&mut self) -> Option<(usize, u64)> {
+        const NOTICE: u64 = 2;
+        const OF_COMMAND_SET: u64 = 6;
+        if let Some(slot) = self.event_requests.pop_front_if(|_| self.notices.is_due()) {
+            self.notices.is_told = true;
+            return Some((slot, OF_COMMAND_SET | u64::from(log::RESERVATION_NOTICES) << 16));
+        }
         let (enabling, information, page) = match self.controller.is_discovery {
             true => (DISCOVERY_EVENTS, 0xf0, log::DISCOVERY),
             false => (NAMESPACE_EVENTS, 0x00, log::CHANGED_NAMESPACES),
@@ -117,7 +148,6 @@ impl Admin {
         let due = self.event_due && !self.event_masked && self.events_enabled & enabling != 0;
         let slot = self.event_requests.pop_front_if(|_| due)?;
         self.event_masked = true;
-        const NOTICE: u64 = 2;
         Some((slot, NOTICE | information << 8 | u64::from(page) << 16))
     }
 
@@ -191,6 +221,8 @@ impl Connection {
             (Role::Unassigned | Role::Joining(_), _) | (_, Some(fabrics::CONNECT)) => {
                 Err(Status::COMMAND_SEQUENCE_ERROR)
             }
+            _ if command.is_authentication() => return self.authenticate(env, slot),
+            _ if self.is_barred => Err(Status::AUTHENTICATION_REQUIRED),
             (Role::Admin(admin), Some(fabrics::PROPERTY_GET)) => admin.get_property(&command),
             (Role::Admin(admin), Some(fabrics::PROPERTY_SET)) => {
                 admin.set_property(env, &command).map(|(reply, requests)| {
@@ -210,7 +242,7 @@ impl Connection {
                     identify::identify(env.shared, admin, &self.caller.grant, &command)
                 }
                 admin::GET_LOG_PAGE => {
-                    logs::get_log_page(env.shared, admin, &self.stream, &command)
+                    logs::get_log_page(env.shared, admin, self.stream.socket(), &command)
                 }
                 admin::GET_FEATURES => features::get(admin, &command),
                 admin::SET_FEATURES => features::set(admin, &command),
@@ -247,7 +279,7 @@ impl Connection {
     }
 
     pub fn post_events(&mut self, env: &mut Env<'_, '_>) {
-        if let Role::Admin(admin) = &mut self.role
+        while let Role::Admin(admin) = &mut self.role
             && let Some((slot, result)) = admin.next_event()
         {
             self.answer(env, slot, Status::SUCCESS, result);

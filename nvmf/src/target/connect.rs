@@ -8,8 +8,9 @@ use std::mem::offset_of;
 use std::sync::Arc;
 use std::time::Duration;
 
-use skink_dataplane::Nqn;
+use skink_dataplane::{Caller, Nqn};
 use skink_drivers::nvme::{Command, ConnectData, Status, fabrics, terminated};
+use skink_security::tls::Names;
 use zerocopy::FromBytes;
 
 use super::QUEUE_ENTRIES_MAX;
@@ -76,7 +77,14 @@ impl Connection {
         let host =
             terminated(&data.hostnqn).map(|nqn| if nqn.is_empty() { UNNAMED_HOST } else { nqn });
         let host = host.and_then(|nqn| nqn.parse().ok());
-        let host = host.ok_or(invalid_in_data(offset_of!(ConnectData, hostnqn)))?;
+        let host: Nqn = host.ok_or(invalid_in_data(offset_of!(ConnectData, hostnqn)))?;
+        // Its key proves only the names that the handshake was for.
+        let is_proved = |names: &Names| {
+            names.host == host.as_str() && Some(&*names.subsystem) == terminated(&data.subnqn)
+        };
+        if !self.stream.names().is_none_or(is_proved) {
+            return Err((Status::CONNECT_INVALID_HOST, 0));
+        }
         let queue_id = (command.cdw10.get() >> 16) as u16;
         // The close of the old connection may never arrive, and its commands may come late.
         if queue_id == 0 && data.line != [0; 16] {
@@ -119,7 +127,8 @@ impl Connection {
                     (role, joining.queue_id, joining.entries);
                 self.head = joining.flow_control.then_some(1);
                 let id = self.controller().expect("just joined").id;
-                self.answer(env, joining.slot, Status::SUCCESS, id.into());
+                let demand = if self.is_barred { fabrics::MUST_AUTHENTICATE } else { 0 };
+                self.answer(env, joining.slot, Status::SUCCESS, u64::from(id) | demand);
             }
             Err((status, result)) => self.answer(env, joining.slot, status, result),
         }
@@ -127,8 +136,8 @@ impl Connection {
 
     fn join(&mut self, env: &Env<'_, '_>, joining: &Joining) -> Result<Role, Refusal> {
         let (subsystem, host, address) = (&env.shared.subsystem, &joining.host, self.peer.ip());
-        let grant = subsystem.grant(&env.shared.namespaces.catalog, host, address);
-        let admitted = grant.is_some();
+        let terms = subsystem.terms(&env.shared.namespaces.catalog, host, address);
+        let (admitted, is_encrypted) = (terms.is_some(), self.stream.names().is_some());
         if !admitted {
             tracing::warn!(
                 "{address}: {host} is not on the list; let it in with `skink host allow`"
@@ -137,10 +146,15 @@ impl Connection {
                 return Err((Status::CONNECT_INVALID_HOST, 0));
             }
         }
-        self.caller = std::sync::Arc::new(skink_dataplane::Caller {
-            host: Some(host.clone()),
-            grant: grant.unwrap_or_default(),
-        });
+        let terms = terms.unwrap_or_default();
+        // Hosts bring no keys to discovery, which tells only where the subsystem is.
+        if !joining.is_discovery && terms.keys.tls.is_some() && !is_encrypted {
+            tracing::warn!("{address}: {host} has a TLS key, and must connect with that");
+            return Err((Status::CONNECT_INVALID_HOST, 0));
+        }
+        let (host_id, grant) = (uuid::Uuid::from_bytes(joining.host_id), terms.grant);
+        self.caller = Arc::new(Caller { host: Some(host.clone()), host_id, grant });
+        self.is_barred = !joining.is_discovery && terms.keys.secret.is_some();
         let wrong_controller = invalid_in_data(offset_of!(ConnectData, cntlid));
         if joining.queue_id == 0 {
             if joining.controller_id != fabrics::ANY_CONTROLLER {
@@ -153,6 +167,7 @@ impl Connection {
                     [joining.host_id, joining.line],
                     address,
                     joining.is_discovery,
+                    is_encrypted,
                 )
             };
             let controller = subsystem.register(new);

@@ -3,7 +3,7 @@
 //! `receive` parses its stream, `execute` runs its commands, and `connect` gives it its role.
 
 use std::collections::VecDeque;
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -11,8 +11,11 @@ use std::time::Duration;
 use skink_dataplane::{Caller, Port, Tick};
 use skink_drivers::nvme::{Command, Completion, ErrorEntry, Status, TRTYPE_TCP};
 use skink_drivers::{Crc, Page};
+use skink_security::Keys;
+use skink_security::tls::Stream;
 
 use super::admin::Admin;
+use super::authenticate::Attempt;
 use super::budget::Budget;
 use super::connect::Joining;
 use super::controller::Controller;
@@ -39,6 +42,8 @@ pub(super) struct Env<'a, 'p> {
 }
 
 pub(super) enum Role {
+    /// Before its first byte, which says whether it begins with TLS.
+    Silent,
     /// Before the ICReq.
     Greeting,
     /// Before the Connect.
@@ -79,10 +84,14 @@ pub(super) struct Slot {
 
 pub(super) struct Connection {
     pub key: usize,
-    pub stream: TcpStream,
+    pub stream: Stream,
     pub peer: SocketAddr,
     pub role: Role,
     pub caller: Arc<Caller>,
+    /// Whether it may do nothing but authenticate.
+    pub is_barred: bool,
+    pub has_authenticated: bool,
+    pub attempt: Attempt,
     pub framing: Framing,
     pub receiver: Receiver,
     pub outbound: Outbound,
@@ -112,12 +121,15 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(key: usize, stream: TcpStream, peer: SocketAddr, now: Tick) -> Self {
+    pub fn new(key: usize, stream: Stream, peer: SocketAddr, now: Tick) -> Self {
         Self {
             key,
+            role: if stream.names().is_some() { Role::Greeting } else { Role::Silent },
             stream,
             peer,
-            role: Role::Greeting,
+            is_barred: false,
+            has_authenticated: false,
+            attempt: Attempt::None,
             caller: Arc::default(),
             framing: Framing::default(),
             receiver: Receiver::new(),
@@ -224,7 +236,7 @@ impl Connection {
         if !self.writable || self.outbound.is_empty() {
             return false;
         }
-        match self.outbound.send(&self.stream) {
+        match self.outbound.send(&mut self.stream) {
             Ok(sent) => {
                 env.shared.budget.release(sent.pages, &mut self.held);
                 self.writable = !sent.blocked;
@@ -257,7 +269,7 @@ impl Connection {
         self.outbound.bytes.extend_from_slice(culprit);
         self.send(env);
         // Closing over unread bytes resets the connection, which could overtake the message.
-        self.receiver.discard_pending(&self.stream);
+        self.receiver.discard_pending(&mut self.stream);
         self.close(env);
     }
 
@@ -266,7 +278,7 @@ impl Connection {
         if std::mem::replace(&mut self.closed, true) {
             return;
         }
-        let _ = self.stream.shutdown(Shutdown::Both);
+        let _ = self.stream.socket().shutdown(Shutdown::Both);
         env.shared.budget.release(std::mem::take(&mut self.outbound).pages(), &mut self.held);
         for slot in 0..self.slots.len() {
             if !matches!(self.slots[slot].stage, Stage::Free | Stage::InStore) {
@@ -307,17 +319,24 @@ impl Connection {
     pub fn adopt(&mut self, env: &mut Env<'_, '_>, old: &Namespaces) {
         let Some(controller) = self.controller().cloned().filter(|_| !self.closed) else { return };
         let catalog = &env.shared.namespaces.catalog;
-        let grant = env.shared.subsystem.grant(catalog, &controller.host, self.peer.ip());
-        if grant.is_none() && !controller.is_discovery {
+        let terms = env.shared.subsystem.terms(catalog, &controller.host, self.peer.ip());
+        // One that has proved a key stays when that is replaced, so that keys can change while it runs.
+        let is_met = |keys: &Keys| {
+            (keys.secret.is_none() || self.has_authenticated || self.is_barred)
+                && (keys.tls.is_none() || self.stream.names().is_some())
+        };
+        if !controller.is_discovery && !terms.as_ref().is_some_and(|terms| is_met(&terms.keys)) {
             return self.close(env);
         }
-        let caller = Caller {
-            host: Some(controller.host.clone()),
-            grant: grant.clone().unwrap_or_default(),
-        };
-        let before = std::mem::replace(&mut self.caller, Arc::new(caller));
+        let (admitted, grant) = (terms.is_some(), terms.unwrap_or_default().grant);
+        let caller = Arc::new(Caller { grant, ..Caller::clone(&self.caller) });
+        let before = std::mem::replace(&mut self.caller, caller);
         if let Role::Admin(admin) = &mut self.role {
-            admin.notice_changes((old, &before.grant), (&env.shared.namespaces, grant.as_ref()));
+            admin.notice_changes(
+                (old, &before.grant),
+                (&env.shared.namespaces, &self.caller),
+                admitted,
+            );
         }
     }
 
@@ -344,16 +363,24 @@ impl Connection {
             if pressure && self.held > 0 { STALL_LIMIT_UNDER_PRESSURE } else { STALL_LIMIT };
         let complaint = match &mut self.role {
             _ if stalled > limit => "it has stalled",
-            Role::Greeting | Role::Unassigned if now.since(self.opened) > STALL_LIMIT => {
+            _ if matches!(self.attempt, Attempt::Failed) && self.outbound.is_empty() => {
+                return self.close(env);
+            }
+            _ if self.is_barred && now.since(self.opened) > STALL_LIMIT => "it never authenticated",
+            Role::Silent | Role::Greeting | Role::Unassigned
+                if now.since(self.opened) > STALL_LIMIT =>
+            {
                 "it never connected"
             }
-            Role::Io(controller) if self.last_received >= since => {
+            Role::Io(controller) if self.last_received >= since && !self.is_barred => {
                 return controller.heard.store(true, Ordering::Relaxed);
             }
-            Role::Admin(admin) => match admin.check_alive(self.last_received, now) {
-                true => return,
-                false => "its keep-alive timer ran out",
-            },
+            Role::Admin(admin) => {
+                match admin.check_alive(&env.shared.subsystem, self.last_received, now) {
+                    true => return,
+                    false => "its keep-alive timer ran out",
+                }
+            }
             _ => return,
         };
         tracing::warn!("{}: closing the connection: {complaint}", self.peer);

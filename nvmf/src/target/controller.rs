@@ -30,6 +30,7 @@ pub(super) struct Controller {
     pub line: [u8; 16],
     pub address: IpAddr,
     pub is_discovery: bool,
+    pub is_encrypted: bool,
     alive: AtomicBool,
     /// Whether I/O queues may exist: it is alive and enabled.
     io_open: AtomicBool,
@@ -47,6 +48,7 @@ impl Controller {
         [host_id, line]: [[u8; 16]; 2],
         address: IpAddr,
         is_discovery: bool,
+        is_encrypted: bool,
     ) -> Self {
         let state = State {
             io_queues: BTreeSet::new(),
@@ -61,6 +63,7 @@ impl Controller {
             line,
             address,
             is_discovery,
+            is_encrypted,
             alive: AtomicBool::new(true),
             io_open: AtomicBool::new(false),
             write_through: AtomicBool::new(false),
@@ -80,6 +83,11 @@ impl Controller {
     #[inline]
     pub fn is_io_open(&self) -> bool {
         self.io_open.load(Ordering::Acquire)
+    }
+
+    /// Whether it is a working path of this host to the volumes.
+    pub fn serves(&self, host: &Nqn, host_id: [u8; 16]) -> bool {
+        self.is_io_open() && !self.is_discovery && self.host_id == host_id && self.host == *host
     }
 
     pub fn set_io_open(&self, open: bool) {

@@ -4,11 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    BLOCK_BYTES, Bounds, Catalog, Grant, Listed, Op, Query, TRANSFER_BYTES_MAX, Volume, VolumeId,
-    pages_for,
+    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Grant, Listed, Op, Query, TRANSFER_BYTES_MAX,
+    Volume, VolumeId, pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
 
+use super::reservations;
 use crate::vendor::{self, opcode};
 
 /// What data a command that is not I/O may bring.
@@ -91,6 +92,8 @@ pub(super) enum Action {
     List,
     /// A query, or a call on a transaction, with this much data either way.
     Call(usize),
+    Reserve(VolumeId),
+    Report(VolumeId),
     /// A hint, which needs no work.
     Nothing,
     /// An admin or Fabrics command.
@@ -134,7 +137,11 @@ impl Plan {
                 Action::Write(span) => span.ragged_ends(),
                 Action::Zero(span) => 2 * span.ragged_ends(),
                 Action::Deallocate(span, ranges) => 2 * span.ragged_ends() * ranges,
-                Action::Flush | Action::Nothing | Action::Control => 0,
+                Action::Flush
+                | Action::Reserve(_)
+                | Action::Report(_)
+                | Action::Nothing
+                | Action::Control => 0,
             }
     }
 }
@@ -150,6 +157,18 @@ fn data_length(command: &Command, in_capsule: usize) -> Result<usize, Status> {
         Sgl::IN_CAPSULE if length == in_capsule => Ok(length),
         Sgl::IN_CAPSULE => Err(Status::SGL_LENGTH_INVALID),
         _ => Err(Status::SGL_TYPE_INVALID),
+    }
+}
+
+/// A change meets the reservations later, as it enters the log, so that none passes a preemption.
+#[inline]
+fn permit(caller: &Caller, volume: &Volume, changes: bool) -> Result<(), Status> {
+    match changes {
+        true if caller.grant.protects(volume) => Err(Status::WRITE_PROTECTED),
+        false if volume.reservations.bar(Some(caller), Access::Read) => {
+            Err(Status::RESERVATION_CONFLICT)
+        }
+        _ => Ok(()),
     }
 }
 
@@ -170,10 +189,16 @@ pub(super) fn io(
     command: &Command,
     in_capsule: usize,
     namespaces: &Namespaces,
-    grant: &Grant,
+    caller: &Caller,
 ) -> Result<Plan, Status> {
+    let named =
+        || namespaces.get(command.nsid.get(), &caller.grant).ok_or(Status::INVALID_NAMESPACE);
+    let reservable = || {
+        named().and_then(|it| if it.is_read_only() { Err(Status::INVALID_OPCODE) } else { Ok(it) })
+    };
     let whole = || {
-        let volume = namespaces.get(command.nsid.get(), grant).ok_or(Status::INVALID_NAMESPACE)?;
+        let volume = named()?;
+        permit(caller, volume, !matches!(command.opcode, nvm::READ | nvm::COMPARE))?;
         Ok::<_, Status>(Span {
             volume: volume.id,
             bytes: 0..volume.size,
@@ -197,7 +222,24 @@ pub(super) fn io(
         nvm::COMPARE => transfer().map(|span| (span.len(), Action::Compare(span)))?,
         nvm::WRITE_ZEROES => (no_data()?, Action::Zero(blocks()?)),
         nvm::FLUSH if command.nsid == ALL_NAMESPACES => (no_data()?, Action::Flush),
-        nvm::FLUSH => whole().and(no_data()).map(|none| (none, Action::Flush))?,
+        nvm::FLUSH if named()?.reservations.bar(Some(caller), Access::Write) => {
+            return Err(Status::RESERVATION_CONFLICT);
+        }
+        nvm::FLUSH => (no_data()?, Action::Flush),
+        nvm::RESERVATION_REGISTER | nvm::RESERVATION_ACQUIRE | nvm::RESERVATION_RELEASE => {
+            let (volume, length) = (reservable()?, data_length(command, in_capsule)?);
+            permit(caller, volume, true)?;
+            if !(reservations::data_bytes(command)..=CONTROL_BYTES_MAX).contains(&length) {
+                return Err(Status::SGL_LENGTH_INVALID);
+            }
+            (length, Action::Reserve(volume.id))
+        }
+        nvm::RESERVATION_REPORT
+            if (1..=TRANSFER_BYTES_MAX).contains(&data_length(command, in_capsule)?) =>
+        {
+            (0, Action::Report(reservable()?.id))
+        }
+        nvm::RESERVATION_REPORT => return Err(Status::SGL_LENGTH_INVALID),
         nvm::DATASET_MANAGEMENT => {
             let (span, ranges) = (whole()?, usize::from(command.cdw10.get() as u8) + 1);
             // Linux sends a whole page however few ranges it has.
@@ -208,11 +250,11 @@ pub(super) fn io(
             let deallocate = command.cdw11.get() & nvm::DEALLOCATE != 0;
             (length, if deallocate { Action::Deallocate(span, ranges) } else { Action::Nothing })
         }
-        // A second Connect is out of sequence; nothing else of Fabrics belongs on this queue.
-        _ if command.fabrics_kind().is_some() && in_capsule > 0 => {
+        // A second Connect is out of sequence; of the rest of Fabrics, only authentication belongs here.
+        _ if command.is_authentication() || command.fabrics_kind().is_some() && in_capsule > 0 => {
             return control(command, in_capsule);
         }
-        _ => return own(command, in_capsule, &namespaces.catalog, grant),
+        _ => return own(command, in_capsule, &namespaces.catalog, caller),
     };
     match (command.flags & Command::FUSE_MASK, &action) {
         (0, _)
@@ -227,7 +269,7 @@ fn own(
     command: &Command,
     in_capsule: usize,
     catalog: &Catalog,
-    grant: &Grant,
+    caller: &Caller,
 ) -> Result<Plan, Status> {
     use opcode::*;
     if !CHANGING.contains(&command.opcode) && !OTHERS.contains(&command.opcode) {
@@ -235,10 +277,13 @@ fn own(
     }
     let length = data_length(command, in_capsule)?;
     let span = |length: u64| {
-        let volume =
-            catalog.volume(VolumeId(command.cdw2.get())).filter(|volume| grant.covers(volume));
+        let volume = catalog
+            .volume(VolumeId(command.cdw2.get()))
+            .filter(|volume| caller.grant.covers(volume));
         let (volume, start) = (volume.ok_or(Status::INVALID_NAMESPACE)?, command.first_block());
-        let fills = matches!(command.opcode, WRITE | DISCARD) && command.cdw3 != 0;
+        let changes = matches!(command.opcode, WRITE | DISCARD);
+        permit(caller, volume, changes)?;
+        let fills = changes && command.cdw3 != 0;
         let size = if fills { volume.writable_size() } else { volume.size };
         let end = start.checked_add(length).filter(|&end| end <= size);
         Ok::<_, Status>(Span {

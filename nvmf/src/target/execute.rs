@@ -9,6 +9,7 @@ use zerocopy::FromBytes;
 
 use super::connection::{Connection, Env, Role, Stage};
 use super::decode::{Action, Plan, Span};
+use super::reservations;
 use crate::vendor::{self, status_of};
 use crate::wire::{self, Transfer};
 
@@ -154,6 +155,7 @@ impl Connection {
             || self
                 .controller()
                 .is_some_and(|controller| controller.write_through.load(Ordering::Relaxed));
+        request.caller = Some(self.caller.clone());
         request.round = if command.opcode >= 0x80 { command.cdw3.get() } else { 0 };
         request
     }
@@ -209,6 +211,24 @@ impl Connection {
                 self.answer_with(env, index, listing);
             }
             Action::Call(length) => self.call(env, index, length),
+            Action::Reserve(volume) => {
+                let slot = &self.slots[index];
+                let Some(action) = reservations::parse(&slot.command, &slot.pages[0][..]) else {
+                    return self.answer(env, index, Status::INVALID_FIELD, 0);
+                };
+                let request = self.commit_request(env, index);
+                env.port.reserve(request, volume, action);
+            }
+            Action::Report(volume) => {
+                let (catalog, command) = (env.port.store().catalog(), &self.slots[index].command);
+                let volume = catalog.volume(volume).ok_or(Status::INVALID_NAMESPACE);
+                match volume.and_then(|it| {
+                    reservations::report(&env.shared.subsystem, &it.reservations, command)
+                }) {
+                    Ok(report) => self.answer_with(env, index, report),
+                    Err(status) => self.answer(env, index, status, 0),
+                }
+            }
             Action::Flush => self.flush(env, index),
             Action::Nothing => self.answer(env, index, Status::SUCCESS, 0),
             Action::Control => self.run_control(env, index),
@@ -302,6 +322,9 @@ impl Connection {
                 self.answer_with(env, index, std::mem::take(&mut request.payload));
             }
             Ok(Action::Call(_)) => self.answer(env, index, status, request.receipt()),
+            Ok(Action::Reserve(_)) if status == Status::TX_MALFORMED => {
+                self.answer(env, index, Status::INVALID_FIELD, 0)
+            }
             Ok(Action::Control) => self.finish_shutdown(env, index, status),
             _ if slot.command.opcode < 0x80 => self.answer(env, index, status, 0),
             Ok(Action::Write(_) | Action::Zero(_) | Action::Flush) if status == Status::SUCCESS => {

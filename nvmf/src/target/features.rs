@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use skink_drivers::nvme::{Command, Status, feature};
+use skink_dataplane::Catalog;
+use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status, feature};
 
 use super::IO_QUEUES_MAX;
 use super::admin::{Admin, DISCOVERY_EVENTS, NAMESPACE_EVENTS, Reply};
@@ -42,6 +43,10 @@ pub(super) fn get(admin: &Admin, command: &Command) -> Result<Reply, Status> {
         feature::NUMBER_OF_QUEUES => queue_counts(controller.state().io_queues_granted),
         feature::ASYNC_EVENTS => admin.events_enabled,
         feature::KEEP_ALIVE_TIMER => admin.keep_alive.as_millis() as u32,
+        feature::RESERVATION_MASK => {
+            admin.notices.masks.get(&command.nsid.get()).copied().unwrap_or(0)
+        }
+        feature::RESERVATION_PERSISTENCE => 1,
         feature::HOST_IDENTIFIER
             if command.cdw11.get() & 1 == 1 && command.sgl.length.get() >= 16 =>
         {
@@ -64,6 +69,19 @@ pub(super) fn set(admin: &mut Admin, command: &Command) -> Result<Reply, Status>
             admin.events_enabled = value & (HEALTH_EVENTS | NAMESPACE_EVENTS | DISCOVERY_EVENTS)
         }
         feature::KEEP_ALIVE_TIMER => admin.keep_alive = Duration::from_millis(value.into()),
+        feature::RESERVATION_MASK => {
+            let all = 1..=Catalog::VOLUMES_MAX as u32;
+            let named = match command.nsid.get() {
+                ALL_NAMESPACES => all,
+                nsid if all.contains(&nsid) => nsid..=nsid,
+                _ => return Err(Status::INVALID_NAMESPACE),
+            };
+            admin.notices.masks.extend(named.map(|nsid| (nsid, value & 0b1110)));
+        }
+        feature::RESERVATION_PERSISTENCE if value & 1 == 0 => {
+            return Err(Status::FEATURE_NOT_CHANGEABLE);
+        }
+        feature::RESERVATION_PERSISTENCE => {}
         feature::HOST_IDENTIFIER => return Err(Status::COMMAND_SEQUENCE_ERROR),
         feature::NUMBER_OF_QUEUES => {
             let wanted = (value as u16)

@@ -39,7 +39,7 @@ pub(super) fn identify(
         cns::CONTROLLER => controller(shared, admin).as_bytes().to_vec(),
         _ if admin.controller.is_discovery => return Err(Status::INVALID_FIELD),
         cns::NAMESPACE => {
-            volume?.map_or(Vec::new(), |volume| namespace(volume).as_bytes().to_vec())
+            volume?.map_or(Vec::new(), |volume| namespace(volume, grant).as_bytes().to_vec())
         }
         cns::ACTIVE_NAMESPACES if nsid >= ALL_NAMESPACES - 1 => {
             return Err(Status::INVALID_NAMESPACE);
@@ -117,8 +117,8 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
         tnvmcap: u128::from(store.capacity()).into(),
         unvmcap: u128::from(store.capacity().saturating_sub(store.used())).into(),
         nn: (Catalog::VOLUMES_MAX as u32).into(),
-        // Compare, Dataset Management and Write Zeroes.
-        oncs: 0b1101.into(),
+        // Compare, Dataset Management, Write Zeroes and reservations.
+        oncs: 0b10_1101.into(),
         fuses: 1.into(),
         // There is a cache, and one Flush may cover all namespaces.
         vwc: 0b111,
@@ -129,7 +129,7 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
     }
 }
 
-fn namespace(volume: &Volume) -> IdentifyNamespace {
+fn namespace(volume: &Volume, grant: &Grant) -> IdentifyNamespace {
     let shift = volume.block_size.shift();
     let atomic = ((TRANSFER_BYTES_MAX >> shift) as u16 - 1).into();
     let grain = ((BLOCK_BYTES >> shift) as u16 - 1).into();
@@ -140,7 +140,9 @@ fn namespace(volume: &Volume) -> IdentifyNamespace {
         // Thin, with its own atomic sizes, an NGUID that is never reused, and preferred sizes.
         nsfeat: 0b1_1011,
         nmic: 1,
-        nsattr: volume.is_read_only().into(),
+        nsattr: (volume.is_read_only() || grant.protects(volume)).into(),
+        // Every kind, kept over power cuts.
+        rescap: if volume.is_read_only() { 0 } else { 0xff },
         // Deallocated blocks read as zeros, and Write Zeroes deallocates.
         dlfeat: 0b1001,
         nawun: atomic,

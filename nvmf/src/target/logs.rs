@@ -1,6 +1,6 @@
 //! The Get Log Page command.
 
-use std::net::{IpAddr, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 
 use skink_dataplane::Store;
 use skink_drivers::nvme::{
@@ -15,6 +15,8 @@ use super::controller::ERROR_ENTRIES;
 use super::identify::FIRMWARE;
 use crate::vendor::opcode;
 
+/// The type of security, as the first byte of an address's subtype.
+const TLS_1_3: &str = "\x02";
 const RETAIN_EVENT: u32 = 1 << 15;
 const CHANGED_NAMESPACES_MAX: usize = 1024;
 
@@ -51,6 +53,10 @@ pub(super) fn get_log_page(
         }
         (log::CHANGED_NAMESPACES, false) => {
             (admin.changed_namespaces.iter().flat_map(|id| id.to_le_bytes()).collect(), 4096)
+        }
+        (log::RESERVATION_NOTICES, false) => {
+            admin.notices.is_told &= command.cdw10.get() & RETAIN_EVENT != 0;
+            (admin.notices.take(), 0)
         }
         (log::COMMAND_EFFECTS, false) => (command_effects(), 4096),
         _ => return Err(Status::INVALID_LOG_PAGE),
@@ -101,7 +107,15 @@ fn command_effects() -> Vec<u8> {
     {
         page[4 * usize::from(opcode)] = SUPPORTED;
     }
-    for opcode in [nvm::FLUSH, nvm::READ, nvm::COMPARE].into_iter().chain(opcode::OTHERS) {
+    let reserving = [
+        nvm::RESERVATION_REGISTER,
+        nvm::RESERVATION_REPORT,
+        nvm::RESERVATION_ACQUIRE,
+        nvm::RESERVATION_RELEASE,
+    ];
+    for opcode in
+        [nvm::FLUSH, nvm::READ, nvm::COMPARE].into_iter().chain(reserving).chain(opcode::OTHERS)
+    {
         page[1024 + 4 * usize::from(opcode)] = SUPPORTED;
     }
     for opcode in
@@ -112,32 +126,50 @@ fn command_effects() -> Vec<u8> {
     page
 }
 
-/// Gives the address that the host has just used, which is one that it can reach.
+/// Where a host that has reached `local` can find a listener, if it can.
+fn seen_from(local: SocketAddr, listener: SocketAddr) -> Option<SocketAddr> {
+    let (ours, theirs) = (local.ip().to_canonical(), listener.ip().to_canonical());
+    match theirs.is_unspecified() {
+        true => {
+            (theirs.is_ipv6() || ours.is_ipv4()).then_some(SocketAddr::new(ours, listener.port()))
+        }
+        false => (ours.is_loopback() || !theirs.is_loopback())
+            .then_some(SocketAddr::new(theirs, listener.port())),
+    }
+}
+
+/// The subsystem at each listener, first the one that the host has just used; and this service there.
 fn discovery(shared: &Shared, admin: &Admin, stream: &TcpStream) -> Result<Vec<u8>, Status> {
     let local = stream.local_addr().map_err(|_| Status::INTERNAL_ERROR)?;
-    let address = local.ip().to_canonical();
-    let volumes = DiscoveryEntry {
+    let host = shared.namespaces.catalog.hosts().get(&admin.controller.host);
+    let needs_tls = host.is_some_and(|host| host.keys.tls.is_some());
+    let listeners = shared.subsystem.listeners.get().into_iter().flatten().zip(1..);
+    let mut ports: Vec<(_, u16)> =
+        listeners.filter_map(|(&it, id)| Some((seen_from(local, it)?, id))).collect();
+    ports.sort_by_key(|&(address, _)| Some(address) != seen_from(local, local));
+    let entry = |(address, id): (SocketAddr, u16)| DiscoveryEntry {
         trtype: TRTYPE_TCP,
-        adrfam: if matches!(address, IpAddr::V4(_)) { 1 } else { 2 },
+        adrfam: if address.is_ipv4() { 1 } else { 2 },
         subtype: SUBTYPE_NVM,
-        // Flow control may be turned off. Saying anything of TLS would make hosts try it.
-        treq: 1 << 2,
-        portid: 1.into(),
+        // Flow control may be turned off. Even "TLS is not required" would make hosts try that.
+        treq: 1 << 2 | u8::from(needs_tls),
+        tsas: padded(if needs_tls { TLS_1_3 } else { "" }, 0),
+        portid: id.into(),
         cntlid: fabrics::ANY_CONTROLLER.into(),
         asqsz: 32.into(),
-        trsvcid: padded(&local.port().to_string(), 0),
+        trsvcid: padded(&address.port().to_string(), 0),
         subnqn: padded(shared.subsystem.nqn.as_str(), 0),
-        traddr: padded(&address.to_string(), 0),
+        traddr: padded(&address.ip().to_string(), 0),
         ..Default::default()
     };
-    let itself = DiscoveryEntry {
+    let mut entries: Vec<_> = ports.into_iter().filter(|_| admin.admitted).map(entry).collect();
+    entries.extend(entries.first().map(|&first| DiscoveryEntry {
         subtype: SUBTYPE_CURRENT_DISCOVERY,
         // It returns this same log, and takes persistent connections.
         eflags: 0b11.into(),
         subnqn: padded(fabrics::DISCOVERY_NQN, 0),
-        ..volumes
-    };
-    let entries = if admin.admitted { &[volumes, itself][..] } else { &[] };
+        ..first
+    }));
     let (genctr, numrec) = ((shared.namespaces.edition + 1).into(), (entries.len() as u64).into());
     Ok([DiscoveryHeader { genctr, numrec, ..Default::default() }.as_bytes(), entries.as_bytes()]
         .concat())

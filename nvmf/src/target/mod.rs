@@ -4,6 +4,7 @@
 //! controller's queues share are in [`controller`], which only admin work and errors touch.
 
 mod admin;
+mod authenticate;
 mod budget;
 mod connect;
 mod connection;
@@ -11,17 +12,19 @@ mod controller;
 mod decode;
 mod execute;
 mod features;
+mod gatekeeper;
 mod identify;
 mod logs;
 mod outbound;
 mod poller;
 mod receive;
+mod reservations;
 mod subsystem;
 
 use std::time::Duration;
 
 pub use poller::Target;
-pub use subsystem::{HostStatus, Subsystem};
+pub use subsystem::{HostStatus, Strangers, Subsystem};
 
 /// The most connections at once. Further ones are closed as they arrive.
 pub const CONNECTIONS_MAX: usize = 1024;
@@ -31,7 +34,7 @@ pub const IO_QUEUES_MAX: u16 = 128;
 pub const QUEUE_ENTRIES_MAX: u16 = 1024;
 /// The most data that a command may carry in its capsule.
 pub const IN_CAPSULE_BYTES: usize = 128 << 10;
-/// How long a host may take to connect, to send what it owes, or to take what it asked for.
+/// How long a host may take to connect and authenticate, to send what it owes, or to take what it asked for.
 pub const STALL_LIMIT: Duration = Duration::from_secs(15);
 /// The same, for a host that holds buffers while others wait for them.
 pub const STALL_LIMIT_UNDER_PRESSURE: Duration = Duration::from_secs(1);

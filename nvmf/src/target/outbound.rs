@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice, Write};
-use std::net::TcpStream;
 use std::ops::Range;
 
 use skink_drivers::Page;
@@ -49,7 +48,7 @@ impl Outbound {
     }
 
     /// Makes one attempt.
-    pub fn send(&mut self, mut stream: &TcpStream) -> io::Result<Sent> {
+    pub fn send(&mut self, stream: &mut impl Write) -> io::Result<Sent> {
         let mut slices = [IoSlice::new(&[]); SLICES_MAX];
         let (mut count, mut position, mut end) = (0, self.sent, self.bytes.len());
         for (at, page, part) in &self.pages {

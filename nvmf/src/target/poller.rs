@@ -1,7 +1,7 @@
-//! One core's share of the target: its connections and, on the first core, the listener.
+//! One core's share of the target: its connections and, on the first core, the listeners.
 
 use std::io;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -9,14 +9,17 @@ use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use skink_dataplane::{CoreId, Frontend, Port, Tick};
+use skink_security::tls::{self, Stream};
 use slab::Slab;
 use socket2::{SockRef, TcpKeepalive};
 
 use super::CONNECTIONS_MAX;
+use super::authenticate::Attempt;
 use super::budget::Budget;
 use super::connection::{Connection, Env, Role, Shared};
 use super::decode::Namespaces;
 use super::execute::owner;
+use super::gatekeeper::Errand;
 use super::subsystem::Subsystem;
 
 const LISTENER: u64 = u64::MAX;
@@ -29,7 +32,7 @@ pub struct Target {
     epoll: Epoll,
     /// One for every socket, so that a single wait reports all that have closed.
     events: Vec<EpollEvent>,
-    listener: Option<TcpListener>,
+    listeners: Vec<TcpListener>,
     acceptable: bool,
     next_core: usize,
     connections: Slab<Connection>,
@@ -40,16 +43,24 @@ pub struct Target {
 }
 
 impl Target {
-    /// One target for each of the store's cores, in order. They share out `listener`'s connections.
-    pub fn for_cores(subsystem: &Arc<Subsystem>, listener: TcpListener) -> io::Result<Vec<Self>> {
-        listener.set_nonblocking(true)?;
-        let mut listener = Some(listener);
-        subsystem.cores.iter().map(|_| Self::new(subsystem, listener.take())).collect()
+    /// One target for each of the store's cores, in order. They share out the listeners' connections.
+    pub fn for_cores(
+        subsystem: &Arc<Subsystem>,
+        mut listeners: Vec<TcpListener>,
+    ) -> io::Result<Vec<Self>> {
+        let addresses = listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?;
+        subsystem.listeners.set(addresses).map_err(|_| io::ErrorKind::AlreadyExists)?;
+        subsystem
+            .cores
+            .iter()
+            .map(|_| Self::new(subsystem, std::mem::take(&mut listeners)))
+            .collect()
     }
 
-    fn new(subsystem: &Arc<Subsystem>, listener: Option<TcpListener>) -> io::Result<Self> {
+    fn new(subsystem: &Arc<Subsystem>, listeners: Vec<TcpListener>) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        if let Some(listener) = &listener {
+        for listener in &listeners {
+            listener.set_nonblocking(true)?;
             epoll.add(
                 listener,
                 EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, LISTENER),
@@ -63,8 +74,8 @@ impl Target {
                 namespaces: Arc::new(Namespaces::new(store.catalog(), edition)),
             },
             epoll,
-            events: vec![EpollEvent::empty(); CONNECTIONS_MAX + 1],
-            listener,
+            events: vec![EpollEvent::empty(); CONNECTIONS_MAX + listeners.len()],
+            listeners,
             acceptable: false,
             next_core: 0,
             connections: Slab::new(),
@@ -75,38 +86,41 @@ impl Target {
     }
 
     fn accept(&mut self) {
-        let (Some(listener), subsystem) = (&self.listener, &self.shared.subsystem) else { return };
-        for _ in 0..ACCEPTS_PER_POLL {
+        let subsystem = &self.shared.subsystem;
+        self.acceptable = false;
+        for listener in &self.listeners {
             // After a failure, such as running out of descriptors, the next tick tries again.
-            let Ok((stream, peer)) = listener.accept() else { return self.acceptable = false };
-            if subsystem.connections.load(Ordering::Relaxed) >= CONNECTIONS_MAX {
-                tracing::warn!(
-                    "{peer}: refused, as there are {CONNECTIONS_MAX} connections already"
-                );
-                continue;
+            for (stream, peer) in (0..ACCEPTS_PER_POLL).map_while(|_| listener.accept().ok()) {
+                self.acceptable = true;
+                if subsystem.connections.load(Ordering::Relaxed) >= CONNECTIONS_MAX {
+                    tracing::warn!(
+                        "{peer}: refused, as there are {CONNECTIONS_MAX} connections already"
+                    );
+                    continue;
+                }
+                subsystem.connections.fetch_add(1, Ordering::Relaxed);
+                // A host connects its queues one after another, so taking turns spreads them.
+                self.next_core = (self.next_core + 1) % subsystem.cores.len();
+                subsystem.deliver(stream.into(), CoreId(self.next_core));
             }
-            subsystem.connections.fetch_add(1, Ordering::Relaxed);
-            // A host connects its queues one after another, so taking turns spreads them.
-            self.next_core = (self.next_core + 1) % subsystem.cores.len();
-            subsystem.cores[self.next_core].arrivals.push(stream).expect("it holds the limit");
-            subsystem.store.wake(CoreId(self.next_core));
         }
     }
 
-    fn welcome(&mut self, stream: TcpStream, now: Tick) -> io::Result<()> {
-        stream.set_nonblocking(true)?;
-        stream.set_nodelay(true)?;
+    fn welcome(&mut self, stream: Stream, now: Tick) -> io::Result<()> {
+        let socket = stream.socket();
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
         // For a host that vanishes having asked for no keep-alive timer.
         let probes = TcpKeepalive::new()
             .with_time(Duration::from_secs(30))
             .with_interval(Duration::from_secs(5));
-        SockRef::from(&stream).set_tcp_keepalive(&probes.with_retries(4))?;
-        let (peer, entry) = (stream.peer_addr()?, self.connections.vacant_entry());
+        SockRef::from(socket).set_tcp_keepalive(&probes.with_retries(4))?;
+        let (peer, entry) = (socket.peer_addr()?, self.connections.vacant_entry());
         let flags = EpollFlags::EPOLLIN
             | EpollFlags::EPOLLOUT
             | EpollFlags::EPOLLRDHUP
             | EpollFlags::EPOLLET;
-        self.epoll.add(&stream, EpollEvent::new(flags, entry.key() as u64))?;
+        self.epoll.add(socket, EpollEvent::new(flags, entry.key() as u64))?;
         let key = entry.key();
         entry.insert(Connection::new(key, stream, peer, now));
         Ok(())
@@ -183,6 +197,28 @@ fn list(listed: &mut Vec<usize>, connection: &mut Connection) {
     }
 }
 
+/// Looks at a connection's first byte, and leaves one that begins with TLS to the gatekeeper. Returns
+/// whether it may be read here.
+#[cold]
+fn sniff(epoll: &Epoll, connection: &mut Connection, env: &mut Env<'_, '_>) -> bool {
+    let (mut first, socket) = ([0], connection.stream.socket());
+    match socket.peek(&mut first) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => connection.readable = false,
+        Ok(1) if first == [tls::FIRST_BYTE] => {
+            if let Ok(copy) = socket.try_clone()
+                && epoll.delete(socket).is_ok()
+            {
+                env.shared.subsystem.connections.fetch_add(1, Ordering::Relaxed);
+                env.shared.subsystem.dispatch(Errand::Encrypt(copy, env.port.core()));
+            }
+            // Not `close`, which would shut the copy down too.
+            connection.closed = true;
+        }
+        _ => connection.role = Role::Greeting,
+    }
+    matches!(connection.role, Role::Greeting)
+}
+
 fn close_if_orphaned(connection: &mut Connection, env: &mut Env<'_, '_>) {
     if matches!(&connection.role, Role::Io(controller) if !controller.is_io_open()) {
         connection.close(env);
@@ -203,10 +239,14 @@ impl Frontend for Target {
         for &key in &self.listed {
             let connection = &mut self.connections[key];
             close_if_orphaned(connection, env);
-            if connection.closed {
+            if connection.closed
+                || matches!(connection.role, Role::Silent) && !sniff(&self.epoll, connection, env)
+            {
                 continue;
             }
-            busy |= connection.start_waiting(env) | connection.receive(env);
+            busy |= connection.poll_attempt(env)
+                | connection.start_waiting(env)
+                | connection.receive(env);
             if !matches!(connection.role, Role::Io(_)) && !connection.closed {
                 connection.poll_joining(env);
                 connection.post_events(env);
@@ -240,6 +280,7 @@ impl Frontend for Target {
                     || connection.receiver.is_paused()
                     || !connection.waiting.is_empty()
                     || connection.writable && !connection.outbound.is_empty()
+                    || matches!(connection.attempt, Attempt::Away(..))
                     || matches!(connection.role, Role::Joining(_)));
             connection.listed
         });

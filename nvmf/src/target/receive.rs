@@ -1,12 +1,12 @@
 //! Parses a connection's stream into commands and their data.
 
 use std::io::{self, IoSliceMut, Read};
-use std::net::TcpStream;
 use std::ops::Range;
 
 use skink_dataplane::TRANSFER_BYTES_MAX;
 use skink_drivers::nvme::{Command, Status};
 use skink_drivers::{CrcStream, PAGE_BYTES, Page};
+use skink_security::tls::Stream;
 
 use super::IN_CAPSULE_BYTES;
 use super::connection::{Connection, Env, Role, Slot, Stage};
@@ -79,13 +79,13 @@ impl Receiver {
         &bytes[..length.min(bytes.len())]
     }
 
-    pub fn discard_pending(&mut self, mut stream: &TcpStream) {
+    pub fn discard_pending(&mut self, stream: &mut Stream) {
         self.inbound.take(usize::MAX / 2);
         let _ = stream.read(self.inbound.room(usize::MAX));
     }
 
     /// Makes one read. Returns the bytes read, and whether the socket may have more.
-    fn fill(&mut self, mut stream: &TcpStream, slots: &mut [Slot]) -> io::Result<(usize, bool)> {
+    fn fill(&mut self, stream: &mut Stream, slots: &mut [Slot]) -> io::Result<(usize, bool)> {
         let room = self.inbound.room(if self.large { PEEK_BYTES } else { usize::MAX });
         let (direct, offered, read) = match &mut self.expecting {
             Expecting::Data { slot, rest, .. } if self.large && !slots[*slot].pages.is_empty() => {
@@ -106,7 +106,7 @@ impl Receiver {
 /// Reads into `range` of `pages`, and past it into `beyond`. Returns the bytes read, and how many
 /// of the first that the pages had room for.
 fn read_direct(
-    mut stream: &TcpStream,
+    stream: &mut Stream,
     pages: &mut [Page],
     range: Range<usize>,
     beyond: &mut [u8],
@@ -145,7 +145,7 @@ impl Connection {
         if !self.readable {
             return was_paused;
         }
-        match self.receiver.fill(&self.stream, &mut self.slots) {
+        match self.receiver.fill(&mut self.stream, &mut self.slots) {
             Ok((1.., more)) => {
                 self.readable = more;
                 self.last_received = env.port.now();
@@ -282,9 +282,10 @@ impl Connection {
             return Err(Fatal::Sequence);
         }
         let plan = match self.role {
-            Role::Io(_) => {
-                decode::io(command, in_capsule, &env.shared.namespaces, &self.caller.grant)
+            _ if self.is_barred && !command.is_authentication() => {
+                Err(Status::AUTHENTICATION_REQUIRED)
             }
+            Role::Io(_) => decode::io(command, in_capsule, &env.shared.namespaces, &self.caller),
             _ => decode::control(command, in_capsule),
         };
         let credit = plan.as_ref().ok().filter(|_| in_capsule > 0).map_or(0, Plan::cost);

@@ -1,15 +1,18 @@
 //! What the cores' targets share.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 
 use crossbeam_queue::ArrayQueue;
-use skink_dataplane::{Catalog, CoreId, Grant, Nqn, Store};
+use skink_dataplane::{Catalog, CoreId, Host, Nqn, Store};
+use skink_security::tls::Stream;
 
 use super::CONNECTIONS_MAX;
 use super::controller::Controller;
+use super::gatekeeper::{self, Errand};
 
 /// IDs from FFF0h up are reserved.
 const CONTROLLER_ID_MAX: u16 = 0xffef;
@@ -26,11 +29,22 @@ pub struct HostStatus {
     pub address: IpAddr,
     /// Its I/O queues.
     pub queues: usize,
+    /// Whether it uses TLS.
+    pub encrypted: bool,
+}
+
+/// From where hosts may connect that are neither on the list nor denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Strangers {
+    Nowhere,
+    Loopback,
+    Anywhere,
 }
 
 pub(super) struct CoreShare {
     /// Accepted connections on their way to this core.
-    pub arrivals: ArrayQueue<TcpStream>,
+    pub arrivals: ArrayQueue<Stream>,
     /// The latest roll call that this core has answered.
     pub answered: AtomicU64,
 }
@@ -50,45 +64,70 @@ pub struct Subsystem {
     pub(super) connections: AtomicUsize,
     /// Raised to make every core look over its connections, and then answer.
     pub(super) roll_call: AtomicU64,
-    allow_any_host: bool,
+    pub(super) listeners: OnceLock<Vec<SocketAddr>>,
+    strangers: Strangers,
+    errands: Sender<Errand>,
     registry: Mutex<Registry>,
 }
 
 impl Subsystem {
-    /// Unless `allow_any_host`, a host off loopback must be on the store's list.
-    pub fn new(store: Arc<Store>, nqn: Nqn, allow_any_host: bool) -> Arc<Self> {
+    /// Starts a thread for handshakes, which may run on any CPU that the caller may.
+    pub fn new(store: Arc<Store>, nqn: Nqn, strangers: Strangers) -> std::io::Result<Arc<Self>> {
+        let (errands, received) = mpsc::channel();
         let share = |_| CoreShare {
             arrivals: ArrayQueue::new(CONNECTIONS_MAX),
             answered: AtomicU64::new(0),
         };
-        Arc::new(Self {
+        let subsystem = Arc::new(Self {
             nqn,
             cores: (0..store.settings().cores).map(share).collect(),
             store,
             connections: AtomicUsize::new(0),
             roll_call: AtomicU64::new(0),
-            allow_any_host,
+            listeners: OnceLock::new(),
+            strangers,
+            errands,
             registry: Mutex::default(),
-        })
+        });
+        let (weak, thread) =
+            (Arc::downgrade(&subsystem), std::thread::Builder::new().name("gatekeeper".into()));
+        thread.spawn(move || gatekeeper::run(&weak, &received))?;
+        Ok(subsystem)
+    }
+
+    pub(super) fn dispatch(&self, errand: Errand) {
+        self.errands.send(errand).expect("the gatekeeper lasts as long as this");
+    }
+
+    /// Gives a core a connection that has been counted.
+    pub(super) fn deliver(&self, stream: Stream, core: CoreId) {
+        assert!(self.cores[core.0].arrivals.push(stream).is_ok(), "it holds the limit");
+        self.store.wake(core);
     }
 
     /// The hosts that are connected to the volumes.
     pub fn hosts(&self) -> Vec<HostStatus> {
         let controllers =
-            self.controllers().into_iter().filter(|c| !c.is_discovery && c.is_alive());
+            self.controllers().into_iter().filter(|c| !c.is_discovery && c.is_io_open());
         let status = |controller: Arc<Controller>| HostStatus {
             controller: controller.id,
             nqn: controller.host.clone(),
             address: controller.address,
             queues: controller.state().io_queues.len(),
+            encrypted: controller.is_encrypted,
         };
         controllers.map(status).collect()
     }
 
-    /// What `host` may reach from `address`; `None` if it may not connect.
-    pub(super) fn grant(&self, catalog: &Catalog, host: &Nqn, address: IpAddr) -> Option<Grant> {
-        let open = self.allow_any_host || address.to_canonical().is_loopback();
-        catalog.hosts().get(host).cloned().or_else(|| open.then(Grant::default))
+    /// What `host` may reach from `address`, and must prove; `None` if it may not connect.
+    pub(super) fn terms(&self, catalog: &Catalog, host: &Nqn, address: IpAddr) -> Option<Host> {
+        let is_open = match self.strangers {
+            Strangers::Nowhere => false,
+            Strangers::Loopback => address.to_canonical().is_loopback(),
+            Strangers::Anywhere => true,
+        };
+        let stranger = || (is_open && !catalog.denied().contains(host)).then(Host::default);
+        catalog.hosts().get(host).cloned().or_else(stranger)
     }
 
     fn registry(&self) -> MutexGuard<'_, Registry> {

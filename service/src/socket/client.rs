@@ -17,9 +17,9 @@ pub struct Client {
 }
 
 fn exchange(stream: &mut BufReader<UnixStream>, mut request: Value) -> io::Result<Value> {
-    request["id"] = 1.into();
-    write_line(stream.get_ref(), request)?;
-    Ok(serde_json::from_slice(&read_line(stream)?.ok_or(io::ErrorKind::UnexpectedEof)?)?)
+    (request["jsonrpc"], request["id"]) = ("2.0".into(), 1.into());
+    write_line(stream.get_ref(), &request)?;
+    Ok(serde_json::from_slice(&read_line(stream, 1 << 30)?.ok_or(io::ErrorKind::UnexpectedEof)?)?)
 }
 
 impl Client {

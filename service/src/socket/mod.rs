@@ -1,6 +1,7 @@
 //! The control socket: JSON-RPC 2.0, one message a line, for the store's owner alone.
 
 pub mod client;
+pub mod rpc;
 pub mod server;
 
 use std::io::{self, BufRead, Read, Write};
@@ -9,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::calls::Serving;
+use crate::units::Size;
 
-/// A transaction in base 64, or the longest listing, with room to spare.
-const LINE_BYTES_MAX: u64 = 16 << 20;
+/// A transaction in base 64, with room to spare.
+const REQUEST_BYTES_MAX: u64 = 16 << 20;
 const HELLO: &str = "hello";
 
 /// The answer to `hello`.
@@ -25,20 +27,20 @@ struct Greeting {
 }
 
 /// `None` at the end of the stream.
-fn read_line(reader: &mut impl BufRead) -> io::Result<Option<Vec<u8>>> {
+fn read_line(reader: &mut impl BufRead, most: u64) -> io::Result<Option<Vec<u8>>> {
     let mut line = Vec::new();
-    match reader.take(LINE_BYTES_MAX).read_until(b'\n', &mut line)? as u64 {
+    match reader.take(most).read_until(b'\n', &mut line)? as u64 {
         0 => Ok(None),
-        LINE_BYTES_MAX => {
-            Err(io::Error::new(io::ErrorKind::InvalidData, "a message is longer than 16 MiB"))
-        }
+        length if length == most => Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            format!("a message has {} at most", Size(most)),
+        )),
         _ => Ok(Some(line)),
     }
 }
 
-fn write_line(mut writer: impl Write, mut message: Value) -> io::Result<()> {
-    message["jsonrpc"] = "2.0".into();
-    let mut line = serde_json::to_vec(&message)?;
+fn write_line(mut writer: impl Write, message: &Value) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     writer.write_all(&line)
 }

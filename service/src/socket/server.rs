@@ -11,17 +11,15 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::sys::stat::{Mode, fchmod};
-use serde_json::{Value, json};
+use serde_json::json;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
-use super::{Greeting, HELLO, read_line, write_line};
+use super::rpc::{self, FAILED, METHOD_NOT_FOUND, Outcome, Request};
+use super::{Greeting, HELLO, REQUEST_BYTES_MAX, read_line, write_line};
 use crate::calls::Service;
 use crate::directory::Lock;
 
 const CLIENTS_MAX: usize = 256;
-const FAILED: i32 = 1;
-const PARSE_ERROR: i32 = -32700;
-const INVALID_REQUEST: i32 = -32600;
 
 /// Drop the directory's lock only after stopping this.
 pub struct Server {
@@ -97,35 +95,24 @@ fn accept(listener: &UnixListener, service: &Service) -> Vec<JoinHandle<()>> {
 
 fn converse(stream: &UnixStream, service: &Service) -> io::Result<()> {
     let mut reader = BufReader::new(stream);
-    while let Some(line) = read_line(&mut reader)? {
-        let (id, outcome) = match serde_json::from_slice::<serde_json::Map<String, Value>>(&line) {
-            Ok(mut request) => {
-                request.remove("jsonrpc");
-                (request.remove("id"), answer(request.into(), service))
-            }
-            Err(error) => (Some(Value::Null), Err((PARSE_ERROR, error.to_string()))),
-        };
-        match (id, outcome) {
-            (None, _) => {}
-            (id, Ok(result)) => write_line(stream, json!({ "id": id, "result": result }))?,
-            (id, Err((code, message))) => write_line(
-                stream,
-                json!({ "id": id, "error": { "code": code, "message": message } }),
-            )?,
-        }
+    let refuse = |error: &io::Error| drop(write_line(stream, &rpc::invalid(&error.to_string())));
+    while let Some(line) = read_line(&mut reader, REQUEST_BYTES_MAX).inspect_err(refuse)? {
+        let response = rpc::respond(&line, &|request| answer(request, service));
+        response.iter().try_for_each(|response| write_line(stream, response))?;
     }
     Ok(())
 }
 
-fn answer(request: Value, service: &Service) -> Result<Value, (i32, String)> {
-    if request["method"] == HELLO {
+fn answer(request: &Request, service: &Service) -> Outcome {
+    if request.method == HELLO {
         return Ok(json!(Greeting {
             process: std::process::id(),
             serving: service.serving(),
             program: service.inventory.is_in_program()
         }));
     }
-    let call =
-        serde_json::from_value(request).map_err(|error| (INVALID_REQUEST, error.to_string()))?;
-    service.answer(call).map_err(|error| (FAILED, format!("{error:#}")))
+    match (request.parse(), service.more) {
+        (Err((METHOD_NOT_FOUND, _)), Some(more)) => more(service, request),
+        (call, _) => service.answer(call?).map_err(|error| (FAILED, format!("{error:#}"))),
+    }
 }

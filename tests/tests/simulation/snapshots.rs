@@ -39,8 +39,10 @@ fn blocks_that_come_and_go_never_show_in_an_earlier_snapshot() {
         for _ in 0..rng.u8(..80) {
             let at = rng.u64(..200) * 4096;
             match rng.u8(..40) {
-                0 => machine
-                    .change(Change::Allow { host: "nqn.x".parse().unwrap(), volumes: Vec::new() }),
+                0 => machine.change(Change::Allow {
+                    host: "nqn.x".parse().unwrap(),
+                    allowance: Default::default(),
+                }),
                 1..20 => machine.discard(volume, at..at + 4096).unwrap(),
                 _ => machine.write(volume, at, &[1; 4096]).unwrap(),
             }

@@ -109,7 +109,7 @@ fn print(
     let Traffic { changed, sent, answered } = *replication;
     let ratio = sent as f64 / changed as f64;
     let [changed, sent, answered] = [changed, sent, answered].map(Size);
-    output::line(format_args!(
+    output::lines(format_args!(
         "\na 1% change of {changed} sent {sent} to a replica, {ratio:.2}×, which answered with {answered}"
     ))
 }

@@ -16,7 +16,7 @@ use skink_dataplane::{
 };
 use skink_drivers::Device;
 use skink_drivers::memory::MemoryDevice;
-use skink_nvmf::target::{Subsystem, Target};
+use skink_nvmf::target::{Strangers, Subsystem, Target};
 use uuid::Uuid;
 
 use crate::appliance::run_quietly;
@@ -144,9 +144,12 @@ pub struct Traffic {
 pub fn replication() -> Result<Traffic> {
     let (cores, listener) = (memory_store()?, TcpListener::bind("127.0.0.1:0")?);
     let (address, counts) = counting_proxy(listener.local_addr()?)?;
-    let subsystem =
-        Subsystem::new(cores[0].store().clone(), "nqn.bench".parse().expect("well formed"), false);
-    let targets = Target::for_cores(&subsystem, listener)?;
+    let subsystem = Subsystem::new(
+        cores[0].store().clone(),
+        "nqn.bench".parse().expect("well formed"),
+        Strangers::Loopback,
+    )?;
+    let targets = Target::for_cores(&subsystem, vec![listener])?;
     let reactors =
         Reactors::start(cores.into_iter().zip(targets).map(|(core, it)| (core, it, None)))?;
     let traffic = Primary::with_volume(|primary, client, volume| {

@@ -187,7 +187,10 @@ impl World {
             report = self.check();
         }
         // Ending with a checkpoint leaves the damage out of every later replay.
-        self.machine.change(Change::Allow { host: "nqn.x".parse().unwrap(), volumes: Vec::new() });
+        self.machine.change(Change::Allow {
+            host: "nqn.x".parse().unwrap(),
+            allowance: Default::default(),
+        });
         self.rebase();
         self.damage = Damage::None;
     }

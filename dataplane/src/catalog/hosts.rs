@@ -1,0 +1,156 @@
+//! The list of hosts: what each may reach, and its keys.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use skink_security::Keys;
+use uuid::Uuid;
+
+use super::{Catalog, CatalogError, Nqn, Volume, VolumeName};
+use crate::error::IoError;
+use crate::numbers::VolumeId;
+
+/// What one host may reach.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Grant {
+    /// In rising order; `None` means every volume, present and future.
+    pub volumes: Option<Vec<VolumeId>>,
+    /// Those of them that it may change, likewise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub writable: Option<Vec<VolumeId>>,
+}
+
+#[inline]
+fn includes(list: Option<&Vec<VolumeId>>, volume: &Volume) -> bool {
+    let id = || volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
+    list.is_none_or(|volumes| volumes.binary_search(&id()).is_ok())
+}
+
+impl Grant {
+    /// Whether the grant includes `volume`. A snapshot goes with its volume.
+    #[inline]
+    pub fn covers(&self, volume: &Volume) -> bool {
+        includes(self.volumes.as_ref(), volume)
+    }
+
+    /// Whether the grant stands in the way of changing a volume that it covers.
+    #[inline]
+    pub fn protects(&self, volume: &Volume) -> bool {
+        !includes(self.writable.as_ref(), volume)
+    }
+
+    pub(crate) fn check(&self, volume: &Volume, access: Access) -> Result<(), IoError> {
+        match () {
+            () if !self.covers(volume) => Err(IoError::NoVolume),
+            () if access == Access::Write && self.protects(volume) => Err(IoError::WriteProtected),
+            () => Ok(()),
+        }
+    }
+}
+
+/// What is to be done with a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// Who makes a call. The default is the store's owner.
+#[derive(Clone, Debug, Default)]
+pub struct Caller {
+    /// The host, whose transactions are counted together.
+    pub host: Option<Nqn>,
+    /// Its host identifier. Reservations go by both.
+    pub host_id: Uuid,
+    /// What it may reach.
+    pub grant: Grant,
+}
+
+/// A host on the list.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Host {
+    /// What it may reach.
+    #[serde(flatten)]
+    pub grant: Grant,
+    /// What it must prove, wherever it connects from.
+    #[serde(default)]
+    pub keys: Keys,
+}
+
+/// What a host is to be allowed.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Allowance {
+    /// With what it may do to each. None means all.
+    pub volumes: Vec<(VolumeName, Access)>,
+    /// Whether it may change none of them.
+    pub read_only: bool,
+    /// They replace its keys of the same kinds.
+    pub keys: Keys,
+    /// Whether its other keys go too.
+    pub clear_keys: bool,
+}
+
+impl Catalog {
+    /// The most hosts on the list.
+    pub const HOSTS_MAX: usize = 1024;
+    /// How many denials are remembered.
+    pub const DENIED_MAX: usize = 256;
+
+    /// The hosts that may connect.
+    pub fn hosts(&self) -> &BTreeMap<Nqn, Host> {
+        &self.hosts
+    }
+
+    /// Those that may not, even from where others need not be on the list.
+    pub fn denied(&self) -> &[Nqn] {
+        &self.denied
+    }
+
+    /// Every list of volumes in a grant.
+    pub(super) fn granted(&mut self) -> impl Iterator<Item = &mut Vec<VolumeId>> {
+        self.hosts
+            .values_mut()
+            .flat_map(|Host { grant, .. }| [&mut grant.volumes, &mut grant.writable])
+            .flatten()
+    }
+
+    pub(super) fn allow(&mut self, host: Nqn, allowance: Allowance) -> Result<(), CatalogError> {
+        let Allowance { volumes, read_only, keys, clear_keys } = allowance;
+        if self.hosts.len() >= Self::HOSTS_MAX && !self.hosts.contains_key(&host) {
+            return Err(CatalogError::TooMany(Self::HOSTS_MAX, "hosts"));
+        }
+        // One that is named twice gets the lesser access.
+        let mut least = BTreeMap::new();
+        for (name, access) in volumes {
+            let entry = least.entry(self.named(&name)?.id).or_insert(access);
+            *entry = access.min(*entry);
+        }
+        let writable = least.iter().filter(|&(_, &it)| it == Access::Write && !read_only);
+        let writable: Vec<_> = writable.map(|(&id, _)| id).collect();
+        let grant = Grant {
+            writable: (read_only || writable.len() < least.len()).then_some(writable),
+            volumes: (!least.is_empty()).then(|| least.into_keys().collect()),
+        };
+        let older = self.hosts.remove(&host).filter(|_| !clear_keys).unwrap_or_default();
+        let keys = keys.or(older.keys);
+        if keys.controller_secret.is_some()
+            && (keys.secret.is_none() || keys.secret == keys.controller_secret)
+        {
+            return Err(CatalogError::ControllerSecret);
+        }
+        self.denied.retain(|it| *it != host);
+        self.hosts.insert(host, Host { grant, keys });
+        Ok(())
+    }
+
+    pub(super) fn deny(&mut self, host: Nqn) {
+        self.hosts.remove(&host);
+        self.denied.retain(|it| *it != host);
+        self.denied.push(host);
+        self.denied.drain(..self.denied.len().saturating_sub(Self::DENIED_MAX));
+    }
+}

@@ -1,0 +1,66 @@
+//! The thread that handshakes run on, so that no reactor computes or waits for one.
+
+use std::net::TcpStream;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{Receiver, SyncSender};
+use std::sync::{Arc, Weak};
+
+use skink_dataplane::{CoreId, Nqn};
+use skink_drivers::nvme::fabrics;
+use skink_security::chap::Verifier;
+use skink_security::tls::{Names, Stream};
+
+use super::subsystem::Subsystem;
+
+/// Each connection has one at most, so the limit on those bounds these.
+pub(super) enum Errand {
+    /// It counts as a connection, and goes back to its core.
+    Encrypt(TcpStream, CoreId),
+    Verify {
+        verifier: Box<Verifier>,
+        message: Vec<u8>,
+        back: SyncSender<Box<Verifier>>,
+        core: CoreId,
+    },
+}
+
+pub(super) fn run(subsystem: &Weak<Subsystem>, errands: &Receiver<Errand>) {
+    while let Ok(errand) = errands.recv()
+        && let Some(subsystem) = subsystem.upgrade()
+    {
+        match errand {
+            Errand::Verify { mut verifier, message, back, core } => {
+                verifier.take(&message);
+                drop(back.try_send(verifier));
+                subsystem.store.wake(core);
+            }
+            // It waits for its host, so it gets a thread.
+            Errand::Encrypt(socket, core) => {
+                let (shared, thread) =
+                    (subsystem.clone(), std::thread::Builder::new().name("tls".into()));
+                if thread.spawn(move || encrypt(&shared, socket, core)).is_err() {
+                    subsystem.connections.fetch_sub(1, Ordering::Relaxed);
+                }
+            }
+        }
+    }
+}
+
+fn encrypt(subsystem: &Arc<Subsystem>, socket: TcpStream, core: CoreId) {
+    let find = |Names { host, subsystem: wanted }: &Names| {
+        let is_ours = [subsystem.nqn.as_str(), fabrics::DISCOVERY_NQN].contains(&wanted.as_str());
+        let host: Nqn = host.parse().ok().filter(|_| is_ours)?;
+        subsystem.store.catalog().hosts().get(&host)?.keys.tls.clone()
+    };
+    let peer = socket.peer_addr();
+    match (Stream::accept(socket, &find), peer) {
+        (Ok(stream), _) => return subsystem.deliver(stream, core),
+        (Err(error), Ok(peer)) => {
+            tracing::warn!(
+                "{peer}: no TLS: {error}; check the host's name and key against `skink host list`"
+            )
+        }
+        _ => {}
+    }
+    subsystem.connections.fetch_sub(1, Ordering::Relaxed);
+}

@@ -1,0 +1,16 @@
+//! NVMe's keys, its authentication ([`chap`]) and its encryption ([`tls`]).
+
+#![deny(unsafe_code)]
+
+pub mod chap;
+mod hash;
+mod keys;
+pub mod tls;
+
+pub use keys::{ChapKey, KeyError, Keys, TlsKey};
+
+fn random(count: usize) -> Vec<u8> {
+    let mut bytes = vec![0; count];
+    getrandom::fill(&mut bytes).expect("Linux has random numbers");
+    bytes
+}
