@@ -14,6 +14,7 @@
  *   E2BIG        over a limit on size                     EIO        unreadable, or lost unflushed
  *   EMFILE       too many are open                        ENOTCONN   the store cannot be reached
  *   EINVAL       a bad argument or handle                 ENODEV     it cannot be opened or changed
+ *   EBADE        another host has reserved it
  */
 #ifndef SKINK_H
 #define SKINK_H

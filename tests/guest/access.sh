@@ -48,10 +48,11 @@ outside skink host deny "$one"
 eventually test ! -e /sys/class/nvme/nvme0
 passed mutual_authentication_a_new_secret_a_read_only_grant_and_denial
 
-for host in "$one" "$two"; do
-  outside skink host allow "$host"
-  connect "$host"
-done
+outside skink host allow "$one"
+outside skink host allow "$two"
+connect "$one"
+# nvme-cli makes only one connection to an address.
+as "$two" connect -a 2001:db8::1 -s 4420 -n "$nqn"
 eventually has_disk 1
 head -c 4096 /dev/urandom >/tmp/block
 resv() { nvme "resv-$1" "/dev/nvme$2" -n 1 "${@:3}"; }

@@ -20,7 +20,9 @@ for unit in /lib/systemd/system/sysinit.target.wants/*; do
   [[ $unit == *journald.service ]] || ln -sf /dev/null "/etc/systemd/system/${unit##*/}"
 done
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
-container=test unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=sysinit.target --show-status=no &
+# It would hang up this script's console.
+mount --bind /dev/null /dev/console
+container=test unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=sysinit.target &>/dev/null &
 booted() { init=$(<"/proc/$1/task/$1/children") && inside systemctl is-active --quiet sysinit.target 2>/dev/null; }
 inside() { nsenter --target "${init% }" --pid --mount "$@"; }
 eventually booted $!
@@ -44,5 +46,5 @@ passed the_package_serves_under_systemd
 dpkg --purge --no-triggers skink >/dev/null
 fails command -v /usr/bin/skink
 "${binary:?}" status --json | grep '"unsafe_shutdowns": 0' >/dev/null
-"$binary" read data | grep -a kept >/dev/null
+"$binary" read data 2>/dev/null | grep -a kept >/dev/null
 passed purging_it_leaves_the_store

@@ -273,5 +273,5 @@ pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
             Access::Ours(lock) => local::run(directory, &lock, &args)?,
         },
     };
-    if args.listing.json { output::json(&report) } else { output::line(report) }
+    if args.listing.json { output::json(&report) } else { output::lines(report) }
 }

@@ -141,6 +141,8 @@ fn a_store_on_modelled_devices_is_served_and_says_so() {
     site.fails("volume list", 1, "volatile");
     let _appliance = site.serve("");
     site.fails("bench --pattern randrw --size 1M --amount 1M", 0, "modelled");
+    let report = site.text("bench --pattern randrw --size 1M --amount 1M");
+    assert!(report.lines().count() > 1 && !report.contains('\\'), "{report}");
 }
 
 #[test]
@@ -259,7 +261,7 @@ fn the_control_socket_outlives_bad_requests() {
     let path =
         format!("/proc/self/fd/{}/control.sock", std::os::fd::AsRawFd::as_raw_fd(&directory));
     let mut stream = BufReader::new(std::os::unix::net::UnixStream::connect(path).unwrap());
-    let huge = r#"{"id":1,"method":"io","params":{"op":"read","volume":1,"bytes":{"start":18446744073709551614,"end":1}}}"#;
+    let huge = r#"{"jsonrpc":"2.0","id":1,"method":"io","params":{"op":"read","volume":1,"bytes":{"start":18446744073709551614,"end":1}}}"#;
     for request in [
         "?",
         "[1]",

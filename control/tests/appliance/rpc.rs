@@ -143,6 +143,7 @@ fn each_method_is_in_the_manual_and_does_what_its_command_does() {
     assert_eq!(call("fs.check", json!({ "volume": "f" })), site.json("fs check f"));
     assert_eq!(call("volume.versions", json!({ "volume": "k" })), site.json("volume versions k"));
     assert_eq!(call("volume.list", json!({})), site.json("volume list"));
+    call("write", json!({ "volume": "v", "offset": 0, "data": "h" }));
     assert_eq!(call("traffic", json!({}))["v"]["writes"]["count"], 1);
     assert!(
         call("replicate", json!({ "volume": "k", "to": second.address }))["written"].as_u64()

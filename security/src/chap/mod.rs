@@ -193,7 +193,9 @@ mod tests {
                 let flip = |it, message: &mut Vec<u8>| {
                     message[if it == number { at } else { 0 }] ^= u8::from(it == number)
                 };
-                assert!(!run(&parties, &parties, flip)[1] || number == 1 || at < 12);
+                // Nothing vouches for the offer, or for reserved bytes.
+                let is_free = number == 1 || at < if number == 4 { 16 } else { 12 };
+                assert!(!run(&parties, &parties, flip)[1] || is_free, "{number} {at}");
             }
         }
         let mut recorded = Vec::new();

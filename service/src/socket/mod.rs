@@ -31,7 +31,7 @@ fn read_line(reader: &mut impl BufRead, most: u64) -> io::Result<Option<Vec<u8>>
     let mut line = Vec::new();
     match reader.take(most).read_until(b'\n', &mut line)? as u64 {
         0 => Ok(None),
-        length if length == most => Err(io::Error::new(
+        length if length == most && !line.ends_with(b"\n") => Err(io::Error::new(
             io::ErrorKind::InvalidData,
             format!("a message has {} at most", Size(most)),
         )),
