@@ -105,7 +105,16 @@ impl Space<'_> {
     }
 
     /// Their contents are whatever was there.
-    pub fn allocate(&mut self, mut wanted: usize) -> Result<Vec<Extent>> {
+    pub fn allocate(&mut self, wanted: usize) -> Result<Vec<Extent>> {
+        self.allocate_in_runs(wanted, 1)
+    }
+
+    /// So many in a row.
+    pub fn allocate_run(&mut self, wanted: usize) -> Result<Block> {
+        Ok(self.allocate_in_runs(wanted, wanted)?[0].first)
+    }
+
+    fn allocate_in_runs(&mut self, mut wanted: usize, least: usize) -> Result<Vec<Extent>> {
         let (window, mut extents) = (&self.shared().window, Vec::new());
         for attempt in 1.. {
             let groups = window.load(Ordering::Relaxed).min(self.groups());
@@ -119,7 +128,7 @@ impl Space<'_> {
                 .allocated
                 .filter(|_| attempt == 1)
                 .map_or_else(|| fastrand::u64(..groups), |last| last.0 / GROUP as u64);
-            self.take(group, self.usable(group), RUN_MIN, &mut wanted, &mut extents)?;
+            self.take(group, self.usable(group), RUN_MIN.max(least), &mut wanted, &mut extents)?;
         }
         if wanted > 0 {
             self.has_grown()?;
@@ -128,10 +137,10 @@ impl Space<'_> {
         while wanted > 0
             && let Some(group) = groups.next()
         {
-            self.take(group, self.usable(group), 1, &mut wanted, &mut extents)?;
+            self.take(group, self.usable(group), least, &mut wanted, &mut extents)?;
         }
         if wanted > 0 && self.may_use_reserve {
-            self.take(0, RESERVE, 1, &mut wanted, &mut extents)?;
+            self.take(0, RESERVE, least, &mut wanted, &mut extents)?;
         }
         if wanted == 0 { Ok(extents) } else { Err(Error::Full) }
     }

@@ -1,4 +1,4 @@
-//! Key-value stores and a file system, each on one volume, built on `skink_client` alone.
+//! Key-value stores, a file system and a shared log, each on a volume, built on `skink_client` alone.
 //!
 //! Each operation is a transaction, so they need no locks, journal or recovery, and any number of
 //! threads, processes and hosts may share one. With `within`, several join one transaction.
@@ -25,6 +25,7 @@ mod error;
 pub mod fs;
 mod index;
 pub mod kv;
+pub mod log;
 mod space;
 mod store;
 

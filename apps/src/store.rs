@@ -21,6 +21,7 @@ pub(crate) enum Kind {
     Hash = 1,
     Tree,
     Files,
+    Log,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -41,7 +42,9 @@ impl Header {
     }
 
     fn kind(&self) -> Option<Kind> {
-        [Kind::Hash, Kind::Tree, Kind::Files].into_iter().find(|&kind| self.kind == kind as u32)
+        [Kind::Hash, Kind::Tree, Kind::Files, Kind::Log]
+            .into_iter()
+            .find(|&kind| self.kind == kind as u32)
     }
 }
 
@@ -49,6 +52,7 @@ fn describe(kind: Option<Kind>) -> &'static str {
     match kind {
         Some(Kind::Hash | Kind::Tree) => "a key-value store",
         Some(Kind::Files) => "a Skink file system",
+        Some(Kind::Log) => "a shared log",
         None => "other data",
     }
 }

@@ -6,7 +6,7 @@
  * A function that returns int gives 0 or more on success. Otherwise it gives a negated errno, and
  * skink_error() the cause and the remedy:
  *
- *   EAGAIN       a conflict: run the transaction again    ENOENT     no such volume
+ *   EAGAIN       a conflict: run the transaction again    ENOENT     no such volume or program
  *   ECANCELED    it was aborted: run it again             ERANGE     past the volume's end
  *   EINPROGRESS  it may have committed: see _resolve      ENOSPC     the store is full
  *   EALREADY     it has committed                         EROFS      read-only, or a failed store
@@ -14,7 +14,7 @@
  *   E2BIG        over a limit on size                     EIO        unreadable, or lost unflushed
  *   EMFILE       too many are open                        ENOTCONN   the store cannot be reached
  *   EINVAL       a bad argument or handle                 ENODEV     it cannot be opened or changed
- *   EBADE        another host has reserved it
+ *   EBADE        another host has reserved it             ENOEXEC    a stored program has failed
  */
 #ifndef SKINK_H
 #define SKINK_H
@@ -113,6 +113,19 @@ void skink_tx_abort(skink_tx *tx);
 int skink_tx_take_over(skink *connection, const char *handle, skink_tx **out);
 /* Returns 1 if it has committed. Otherwise it aborts it, and returns 0. */
 int skink_tx_resolve(skink *connection, const char *handle);
+
+/* ---- Stored programs ---- */
+
+/* The most that a call takes, and the most that it returns. */
+#define SKINK_CALL_MAX 524288
+
+/* Runs "NAME" or "NAME@VERSION" as one transaction. `workspace` may be NULL. It returns the output's whole
+ * length, and copies as much as there is room for. A program that fails with code 4 gives ENOENT. */
+int skink_call(skink *connection, const char *program, const char *workspace, const void *input, size_t length,
+               void *output, size_t room);
+/* The same as part of a transaction, which goes on if the program fails. */
+int skink_tx_call(skink_tx *tx, const char *program, const char *workspace, const void *input, size_t length,
+                  void *output, size_t room);
 
 #ifdef __cplusplus
 }

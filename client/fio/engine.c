@@ -1,5 +1,5 @@
 /* An fio engine for Skink: local mode, or NVMe/TCP. Each file is a volume.
- * scripts/fio-engine builds it, and docs/programs.md describes its options. */
+ * scripts/fio-engine builds it, and docs/libraries.md describes its options. */
 
 #include <errno.h>
 #include <limits.h>

@@ -5,7 +5,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use skink_dataplane::{
-    Begun, Handle, IoError, Isolation, Listed, Op, TRANSFER_BYTES_MAX, TxHandle, VolumeId,
+    Begun, Count, Handle, IoError, Isolation, Listed, Op, TRANSFER_BYTES_MAX, Term, TxHandle,
+    VolumeId,
 };
 use skink_nvmf::host::Options;
 use zerocopy::FromBytes;
@@ -33,6 +34,15 @@ pub struct Volume {
     /// Whether it is a snapshot or a replica.
     pub read_only: bool,
     store: [u8; 16],
+}
+
+impl Volume {
+    fn of(entry: &Listed) -> Result<Self, Error> {
+        let name = skink_drivers::nvme::terminated(&entry.name).ok_or_else(Error::bad_answer)?;
+        let (id, size, read_only) =
+            (VolumeId(entry.id.get()), entry.size.get(), entry.read_only != 0);
+        Ok(Self { id, name: name.to_owned(), size, read_only, store: entry.store })
+    }
 }
 
 /// How a transaction has ended.
@@ -79,7 +89,10 @@ pub(crate) fn read_all(
 impl Client {
     /// To a store that runs in this process.
     pub fn local(store: Handle) -> Self {
-        Self::over(Local::new(store))
+        let id = store.store().id().into_bytes();
+        let client = Self::over(Local::new(store));
+        client.line.calls().store = Some(id);
+        client
     }
 
     /// To an appliance, over NVMe/TCP. If the connection is lost, it connects again and repeats
@@ -131,17 +144,7 @@ impl Client {
             let (listed, _) =
                 <[Listed]>::ref_from_prefix(&answer).map_err(|_| Error::bad_answer())?;
             for entry in listed.iter().take_while(|entry| entry.id.get() > after.0) {
-                let name =
-                    skink_drivers::nvme::terminated(&entry.name).ok_or_else(Error::bad_answer)?;
-                let (id, size, read_only) =
-                    (VolumeId(entry.id.get()), entry.size.get(), entry.read_only != 0);
-                volumes.push(Volume {
-                    id,
-                    name: name.to_owned(),
-                    size,
-                    read_only,
-                    store: entry.store,
-                });
+                volumes.push(Volume::of(entry)?);
                 self.line.calls().store = Some(entry.store);
             }
             if volumes.len() - before < Op::LIST_BYTES / size_of::<Listed>()
@@ -161,7 +164,11 @@ impl Client {
 
     /// The volume `NAME`, or the snapshot `VOLUME@NAME`.
     pub fn volume(&self, name: &str) -> Result<Volume, Error> {
-        let found = self.volumes()?.into_iter().find(|volume| volume.name == name);
+        let here = self.line.calls().transport.local().map(|store| store.look_up(name));
+        let found = match here {
+            Some(listed) => listed.as_ref().map(Volume::of).transpose()?,
+            None => self.volumes()?.into_iter().find(|volume| volume.name == name),
+        };
         found.ok_or_else(|| Error::NoVolume(name.to_owned()))
     }
 
@@ -236,6 +243,18 @@ impl Client {
     pub fn please_cache(&self, volume: &Volume, bytes: Range<u64>) -> Result<(), Error> {
         self.start_transfer(&bytes.clone(), Op::Keep { volume: self.id_of(volume), bytes }, drop)
             .wait()
+    }
+
+    /// Uses a volume's sequencer: a counter in the store's memory, which a restart loses.
+    pub fn count(&self, volume: &Volume, term: Term, count: Count) -> Result<u64, Error> {
+        self.start_count(volume, term, count).wait()
+    }
+
+    /// Starts to use it.
+    pub fn start_count(&self, volume: &Volume, term: Term, count: Count) -> Pending<u64> {
+        self.line.start(Op::Count { volume: self.id_of(volume), term, count }, |answer| {
+            answer?.first_chunk().map(|it| u64::from_le_bytes(*it)).ok_or_else(Error::bad_answer)
+        })
     }
 
     /// Begins a transaction. It sees every commit that had completed, and none that comes later.

@@ -40,6 +40,9 @@ pub enum Error {
     /// A volume is not a replica of the other, or cannot follow it. The text has the remedy.
     #[error("{0}")]
     Unrelated(String),
+    /// A program has not finished, and has written nothing.
+    #[error(transparent)]
+    Program(#[from] crate::Fault),
     /// Any other refusal by the store.
     #[error(transparent)]
     Store(IoError),

@@ -48,7 +48,7 @@ fn within<'a>(set: &'a Bytes, bytes: &'a Range<u64>) -> impl Iterator<Item = Ran
     set.overlapping(bytes).map(|it| it.start.max(bytes.start)..it.end.min(bytes.end))
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Footprint {
     read_blocks: Bytes,
     read_bytes: Bytes,
@@ -92,6 +92,20 @@ impl Footprint {
 
     pub fn mark(&mut self, bytes: Range<u64>) {
         add(&mut self.marks, bytes);
+    }
+
+    /// Marks the blocks that count whole, so that no later mark narrows them.
+    pub fn mark_the_rest(&mut self) {
+        let marked: Bytes = self.marks.iter().map(widen).collect();
+        for set in [&self.read_blocks, &self.read_bytes, &self.written] {
+            set.iter().for_each(|bytes| self.marks.extend(marked.gaps(&widen(bytes))));
+        }
+    }
+
+    /// Goes back to the writes of `earlier`, and still relies on all that it has read.
+    pub fn undo_writes(&mut self, earlier: Self) {
+        let Self { read_blocks, read_bytes, marks, .. } = std::mem::take(self);
+        *self = Self { read_blocks, read_bytes, marks, ..earlier };
     }
 
     /// Its own writes within `bytes`: where each lies in them, and its data.

@@ -26,6 +26,7 @@ mod error;
 mod footprint;
 mod keys;
 mod pending;
+mod programs;
 mod replication;
 mod session;
 mod store;
@@ -39,11 +40,12 @@ pub use combiner::Combiner;
 pub use error::Error;
 pub use keys::read_key;
 pub use pending::Pending;
+pub use programs::{CALL_BYTES_MAX, Fault, Invocation, Program};
 pub use replication::{Replicator, Sent, Snapshots};
 pub use session::{Consistency, Reader, Session};
 pub use skink_dataplane::{
-    Bounds, IoError, Isolation, Stamp, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX, TxHandle, Version,
-    VolumeId,
+    Bounds, Count, IoError, Isolation, Stamp, TRANSFER_BYTES_MAX, TX_BLOCKS_MAX, Term, TxHandle,
+    Version, VolumeId,
 };
 pub use skink_nvmf::host::Options;
 pub use skink_security::{ChapKey, KeyError, Keys, TlsKey};

@@ -64,6 +64,11 @@ impl Store {
         Client::local(self.handle.clone())
     }
 
+    /// The store itself, as `skink_programs` takes it.
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
     /// Makes an empty, thin volume.
     pub fn create_volume(&self, name: &str, size: u64) -> Result<Volume, Error> {
         let (uuid, block_size) = (uuid::Uuid::new_v4(), BlockSize::default());

@@ -102,9 +102,11 @@ impl Transaction {
         relies: bool,
     ) -> Result<Vec<u8>, Error> {
         let data = read_all(bytes, |bytes| self.start_reading(volume, bytes, relies).wait());
-        data.inspect_err(|error| {
-            self.lost = self.lost.take().or(error.is_retryable().then(|| error.clone()))
-        })
+        data.inspect_err(|error| self.note(error))
+    }
+
+    fn note(&mut self, error: &Error) {
+        self.lost = self.lost.take().or(error.is_retryable().then(|| error.clone()));
     }
 
     /// Starts a read of up to 1 MiB. Wait for it before the commit.
@@ -218,6 +220,17 @@ impl Transaction {
         work(&mut nested).inspect(|_| nested.commit())
     }
 
+    /// Runs `work`, and undoes its writes if it fails. Its marks narrow nothing that came before.
+    pub fn try_out<T, E>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
+        self.volumes.values_mut().for_each(Footprint::mark_the_rest);
+        let mut before = self.volumes.clone();
+        work(self).inspect_err(|_| {
+            for (id, footprint) in &mut self.volumes {
+                footprint.undo_writes(before.remove(id).unwrap_or_default());
+            }
+        })
+    }
+
     /// The intents that `list` gives for each volume, whether they write, and whether they write the
     /// volume of `stamp`.
     fn encode(
@@ -321,15 +334,39 @@ impl Transaction {
 
     /// Leaves it, with all that it has read and written, for [`Client::take_over`].
     pub fn release(mut self) -> Result<TxHandle, Error> {
+        self.hand_in()?;
+        self.open = false;
+        Ok(self.handle())
+    }
+
+    fn hand_in(&self) -> Result<(), Error> {
         if self.doomed {
             return Err(Error::Doomed);
         }
-        self.client.run(Op::Release {
-            handle: self.handle(),
-            intents: self.encode(Footprint::export, None).0,
+        let intents = self.encode(Footprint::export, None).0;
+        self.client.run(Op::Release { handle: self.handle(), intents }).map(drop)
+    }
+
+    /// Releases it for as long as `borrow` runs.
+    pub(crate) fn lend<T>(
+        &mut self,
+        borrow: impl FnOnce(&Client, TxHandle) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let lent = self.hand_in().map(|()| borrow(&self.client, self.handle()));
+        let back = lent.and_then(|result| match result {
+            // The borrower may still be at work, and may or may not have written.
+            Err(error @ Error::Connection(_)) => Err(error),
+            result => match self.client.take_over(self.handle()) {
+                Ok(tx) => Ok((tx, result)),
+                Err(error) => Err(result.err().unwrap_or(error)),
+            },
+        });
+        let (mut tx, result) = back.inspect_err(|error| {
+            self.doomed = true;
+            self.note(error);
         })?;
-        self.open = false;
-        Ok(self.handle())
+        (self.volumes, tx.open) = (std::mem::take(&mut tx.volumes), false);
+        result
     }
 }
 

@@ -70,7 +70,7 @@ impl Appliance {
         }
         let (_watcher, reactors) = (inventory.watch()?, run_quietly(cores)?);
         let was_writable = reactors.handle().store().read_only().is_none();
-        let service = crate::rpc::service(reactors.handle().clone(), inventory);
+        let service = crate::rpc::service(reactors.handle().clone(), inventory)?;
         // Other commands come through this process meanwhile, so that pipelines of them work.
         let server = Server::start(&lock, service.clone()).ok();
         let result = work(&mut Self::Local(service));
@@ -85,6 +85,17 @@ impl Appliance {
         Ok(serde_json::from_value(match self {
             Self::Running(client) => client.call(&call)?,
             Self::Local(service) => service.answer(call)?,
+        })?)
+    }
+
+    /// Makes a call on programs or workspaces.
+    pub fn manage<T: DeserializeOwned>(
+        &mut self,
+        method: crate::rpc::programs::Method,
+    ) -> Result<T> {
+        Ok(serde_json::from_value(match self {
+            Self::Running(client) => client.call(&method)?,
+            Self::Local(service) => crate::rpc::programs::run(service, method)?,
         })?)
     }
 
@@ -175,7 +186,7 @@ pub fn with_client(
     lasting: bool,
     work: impl FnOnce(&skink_client::Client) -> Result<()>,
 ) -> Result<()> {
-    if let Some(target) = remote.target {
+    if let Some(target) = remote.target()? {
         return work(&skink_client::Client::connect(crate::commands::remote::options(
             target,
             &remote.identity,

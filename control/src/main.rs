@@ -21,11 +21,19 @@ use skink_service::{
     calls, config, devices, directory, drives, inventory, provision, reshape, socket, text, units,
 };
 
+const WRONG_USAGE: u8 = 2;
 const LOST_CONFLICT: u8 = 3;
 const NOT_FOUND: u8 = 4;
 
 fn main() -> ExitCode {
-    let args = Args::parse();
+    let args = Args::try_parse().unwrap_or_else(|error| {
+        let message = error.to_string();
+        if text::without_keys(&message) == message {
+            error.exit();
+        }
+        output::note(text::without_keys(message.trim_end()));
+        std::process::exit(WRONG_USAGE.into())
+    });
     // A limit on file size should fail the write, not end the process.
     let _ = nix::sys::signal::SigSet::from(nix::sys::signal::Signal::SIGXFSZ).thread_block();
     tracing_subscriber::fmt()
@@ -41,19 +49,24 @@ fn main() -> ExitCode {
         // Whoever was reading has seen enough.
         Err(error) if error.downcast_ref::<output::Closed>().is_some() => ExitCode::SUCCESS,
         Err(error) => {
-            output::note(format_args!("skink: {}", output::printable(&format!("{error:#}"))));
+            let message = text::without_keys(&format!("{error:#}"));
+            output::note(format_args!("skink: {}", output::printable(&message)));
             ExitCode::from(status_of(&error))
         }
     }
 }
 
 fn status_of(error: &anyhow::Error) -> u8 {
-    use skink_apps::Error::{Client, Posix};
+    use skink_apps::Error::*;
+    use skink_client::Fault;
     match (error.downcast_ref(), error.downcast_ref()) {
         (Some(Client(skink_client::Error::Conflict)), _)
         | (_, Some(skink_client::Error::Conflict)) => LOST_CONFLICT,
-        (Some(Posix(nix::libc::ENOENT)), _) => NOT_FOUND,
+        (Some(AlreadyWritten(_) | StaleEpoch(_)), _) => LOST_CONFLICT,
+        (Some(Posix(nix::libc::ENOENT) | Unwritten(_) | Filled(_) | Trimmed(_)), _)
+        | (_, Some(skink_client::Error::Program(Fault::Failed { code: 4, .. }))) => NOT_FOUND,
         _ if error.is::<commands::kv::NoKey>() => NOT_FOUND,
+        _ if error.is::<args::hosts::NoTarget>() => WRONG_USAGE,
         _ => 1,
     }
 }
@@ -73,6 +86,9 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Replicate(args) => commands::replicate::run(&directory, &args),
         Command::Kv(command) => commands::kv::run(&directory, command),
         Command::Fs(command) => commands::fs::run(&directory, command),
+        Command::Program(command) => commands::programs::program(&directory, command),
+        Command::Workspace(command) => commands::programs::workspace(&directory, command),
+        Command::Log(command) => commands::log::run(&directory, command),
         Command::Status(listing) => commands::status::run(&directory, listing),
         Command::Top { interval } => top::run(&directory, interval),
         Command::Completions { shell } => commands::manual::completions(shell),

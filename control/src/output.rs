@@ -95,13 +95,17 @@ pub fn progress(what: &'static str, bytes: u64) -> ProgressBar {
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
 
+/// For an unknown number of bytes.
+pub fn counting(what: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {bytes} {bytes_per_sec}");
+    progress(what, 0).with_style(style.expect("it is well formed"))
+}
+
 /// For a copy of so many bytes, if that is known. One that is short, or goes to the terminal, has none.
 pub fn copying(what: &'static str, bytes: Option<u64>, to_stdout: bool) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("{msg} {bytes} {bytes_per_sec}").expect("it is well formed");
     match bytes {
         _ if to_stdout && io::stdout().is_terminal() => ProgressBar::hidden(),
-        None if !io::stdin().is_terminal() => progress(what, 0).with_style(style),
+        None if !io::stdin().is_terminal() => counting(what),
         Some(bytes @ 0x400_0000..) => progress(what, bytes),
         _ => ProgressBar::hidden(),
     }

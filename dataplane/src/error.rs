@@ -17,7 +17,9 @@ pub enum IoError {
     #[error("the range passes the end of the volume")]
     OutOfRange,
     /// The store holds all it can.
-    #[error("the store is full; discard data, or delete a volume or a snapshot")]
+    #[error(
+        "the store is full; discard data, delete a volume or a snapshot, or run `skink link add`"
+    )]
     Full,
     /// A device failed a write or a flush.
     #[error("the store is read-only after a device failure; see `skink status`")]
@@ -107,6 +109,17 @@ pub enum IoError {
         "the volume there is not the replica that was expected: it was promoted, replaced or filled by another sender"
     )]
     Diverged,
+    /// The host, or the store, has as many programs running as it may.
+    #[error("too many programs are running; call again when some have ended")]
+    Busy,
+    /// The store is open in a process that cannot run programs.
+    #[error(
+        "the process that has the store open runs no programs; it needs `skink_programs::attach`"
+    )]
+    NoRuntime,
+    /// The volume's sequencer is not in that term: it has been started anew, or lost.
+    #[error("the log's sequencer was lost or replaced; seal the log")]
+    OtherTerm,
 }
 
 /// Why a store could not be made or opened.

@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use skink_drivers::Device;
 
-use crate::catalog::{CatalogError, Change};
+use crate::catalog::{Access, Caller, CatalogError, Change, Grant};
 use crate::error::{IoError, TaskError};
 use crate::log::tasks::{Job, Task};
 use crate::mail::LOG_CORE;
 use crate::numbers::{BLOCK_BYTES, Lba, MemberId, VolumeId};
 use crate::offline::check::ScrubReport;
 use crate::offline::enlist;
-use crate::op::Op;
+use crate::op::{Listed, Op};
 use crate::outside::Call;
 use crate::request::TRANSFER_BYTES_MAX;
 use crate::status::Status;
@@ -102,12 +102,59 @@ impl<T, E: From<IoError>> Pending<T, E> {
 #[derive(Clone)]
 pub struct Handle {
     store: Arc<Store>,
+    /// Whose rights its ops have, if not the owner's.
+    caller: Option<Arc<Caller>>,
 }
 
 impl Handle {
     /// A handle on `store`.
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store }
+        Self { store, caller: None }
+    }
+
+    pub(crate) fn acting_for(store: Arc<Store>, caller: Arc<Caller>) -> Self {
+        Self { store, caller: Some(caller) }
+    }
+
+    /// The volume `NAME` or the snapshot `VOLUME@NAME`, as [`Op::List`] would have it.
+    pub fn look_up(&self, name: &str) -> Option<Listed> {
+        let (catalog, all) = (self.store.catalog(), Grant::default());
+        let grant = self.caller.as_ref().map_or(&all, |caller| catalog.grant_of(caller));
+        let found = match name.contains('@') {
+            true => catalog.snapshot_named(&name.parse().ok()?),
+            false => catalog.named(&name.parse().ok()?),
+        };
+        found.ok().filter(|it| grant.covers(it)).map(|it| Listed::of(self.store.id(), it, grant))
+    }
+
+    /// The log checks calls on transactions and queries, and reservations against writes.
+    fn check_rights(&self, op: &Op) -> Result<(), IoError> {
+        let Some(caller) = &self.caller else { return Ok(()) };
+        let (id, access) = match *op {
+            Op::Read { volume, .. } | Op::Keep { volume, .. } | Op::ReadCheapest { volume, .. } => {
+                (volume, Access::Read)
+            }
+            Op::Write { volume, .. } | Op::Discard { volume, .. } | Op::Fill { volume, .. } => {
+                (volume, Access::Write)
+            }
+            Op::Count { volume, count, .. } => (volume, count.access()),
+            _ => return Ok(()),
+        };
+        let catalog = self.store.catalog();
+        let volume = catalog.volume(id).ok_or(IoError::NoVolume)?;
+        catalog.grant_of(caller).check(volume, access)?;
+        let is_barred = caller.host.is_some() && volume.reservations.bar(Some(caller), access);
+        (!is_barred).then_some(()).ok_or(IoError::Reserved)
+    }
+
+    fn send(&self, op: Op, reply: Reply<Result<Vec<u8>, IoError>>) {
+        match (check_range(&op).and_then(|()| self.check_rights(&op)), op) {
+            (Err(error), _) => reply.send(Err(error)),
+            (_, Op::Invoke { message, .. }) => {
+                self.store.send_errand_with(self.caller.clone().unwrap_or_default(), message, reply)
+            }
+            (_, op) => self.post(Call::Op(op, self.caller.clone(), reply)),
+        }
     }
 
     /// The store.
@@ -133,19 +180,14 @@ impl Handle {
 
     /// Starts `op`.
     pub fn start(&self, op: Op) -> Pending<Vec<u8>, IoError> {
-        match check_range(&op) {
-            Ok(()) => self.call(|reply| Call::Op(op, reply)),
-            Err(error) => self.refuse(error),
-        }
+        let (sender, answer) = mpsc::sync_channel(1);
+        self.send(op, Reply::Alone(sender));
+        Pending { answer, store: self.store.clone() }
     }
 
     /// Starts `op`, and has its answer sent with `token`. None comes if the store stops.
     pub fn submit(&self, op: Op, token: u64, answers: &Sender<(u64, Result<Vec<u8>, IoError>)>) {
-        let reply = Reply::Tagged(token, answers.clone());
-        match check_range(&op) {
-            Ok(()) => self.post(Call::Op(op, reply)),
-            Err(error) => reply.send(Err(error)),
-        }
+        self.send(op, Reply::Tagged(token, answers.clone()));
     }
 
     /// The open transactions, oldest first.

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod annex;
 mod bytes;
 mod catalog;
 mod chain;
@@ -26,6 +27,7 @@ mod outside;
 mod port;
 mod reactor;
 mod request;
+mod sequencer;
 mod settings;
 mod shard;
 mod status;
@@ -36,10 +38,12 @@ mod traffic;
 mod tx;
 mod versions;
 
+pub use annex::{Annex, Awaited, Errand};
 pub use catalog::{
-    Access, Allowance, BlockSize, Caller, Catalog, CatalogError, Change, Grant, Host, Nqn, Origin,
-    Registrant, Replica, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
-    Retention, Round, Share, SnapshotName, Step, Tuning, Volume, VolumeName,
+    Access, Allowance, BlockSize, Caller, Catalog, CatalogError, Change, Grant, Host, HostsEdition,
+    Module, Nqn, Origin, Program, ProgramChange, ProgramName, Promotion, Registrant, Replica,
+    ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve, Retention, Revision,
+    Round, Share, SnapshotName, Step, Tuning, Volume, VolumeName, Workspace,
 };
 pub use counters::Lifetime;
 pub use error::{IoError, OpenError, TaskError};
@@ -55,6 +59,7 @@ pub use op::{Listed, Op};
 pub use port::Port;
 pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
 pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};
+pub use sequencer::{Count, Term};
 pub use settings::{Cleaning, Placement, Safeguard, Settings, Witness};
 pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
 pub use store::Store;

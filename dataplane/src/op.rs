@@ -7,8 +7,9 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::catalog::{Catalog, Grant};
+use crate::catalog::{Catalog, Grant, Volume};
 use crate::numbers::VolumeId;
+use crate::sequencer::{Count, Term};
 use crate::tx::{Isolation, TxHandle};
 use crate::versions::{Bounds, Query};
 
@@ -77,6 +78,14 @@ pub enum Op {
         #[serde(with = "crate::bytes")]
         data: Vec<u8>,
     },
+    /// Passes a message to the store's [`Annex`](crate::Annex), and answers as that does. The ticket is random.
+    Invoke {
+        ticket: Uuid,
+        #[serde(with = "crate::bytes")]
+        message: Vec<u8>,
+    },
+    /// Uses the volume's sequencer, and answers with a number in 8 bytes.
+    Count { volume: VolumeId, term: Term, count: Count },
 }
 
 impl Op {
@@ -109,14 +118,9 @@ pub struct Listed {
 
 const _: () = assert!(size_of::<Listed>() == 176);
 
-impl Catalog {
-    /// The answer to [`Op::List`], in up to `bytes`.
-    pub fn listing(&self, store: Uuid, after: VolumeId, grant: &Grant, bytes: usize) -> Vec<u8> {
-        let all = self.volumes().iter().chain(self.snapshots());
-        let mut later: Vec<_> =
-            all.filter(|volume| volume.id > after && grant.covers(volume)).collect();
-        later.sort_by_key(|volume| volume.id);
-        let entry = |volume: &&crate::Volume| Listed {
+impl Listed {
+    pub(crate) fn of(store: Uuid, volume: &Volume, grant: &Grant) -> Self {
+        Self {
             id: volume.id.0.into(),
             nsid: volume.nsid.0.into(),
             size: volume.size.into(),
@@ -124,7 +128,18 @@ impl Catalog {
             read_only: u32::from(volume.is_read_only() || grant.protects(volume)).into(),
             name: skink_drivers::nvme::padded(&volume.full_name(), 0),
             store: store.into_bytes(),
-        };
+        }
+    }
+}
+
+impl Catalog {
+    /// The answer to [`Op::List`], in up to `bytes`.
+    pub fn listing(&self, store: Uuid, after: VolumeId, grant: &Grant, bytes: usize) -> Vec<u8> {
+        let all = self.volumes().iter().chain(self.snapshots());
+        let mut later: Vec<_> =
+            all.filter(|volume| volume.id > after && grant.covers(volume)).collect();
+        later.sort_by_key(|volume| volume.id);
+        let entry = |volume: &&Volume| Listed::of(store, volume, grant);
         later
             .iter()
             .take(bytes / size_of::<Listed>())

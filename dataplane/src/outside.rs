@@ -1,11 +1,12 @@
 //! Carries out, on the first core, the calls that other threads make through a handle.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use slab::Slab;
 
-use crate::catalog::{Catalog, CatalogError, Change, Grant};
+use crate::catalog::{Caller, Catalog, CatalogError, Change, Grant};
 use crate::error::IoError;
 use crate::handle::Reply;
 use crate::log::Log;
@@ -25,7 +26,7 @@ const OPS_MAX: usize = 4096;
 type Answer = Reply<Result<Vec<u8>, IoError>>;
 
 pub(crate) enum Call {
-    Op(Op, Answer),
+    Op(Op, Option<Arc<Caller>>, Answer),
     Transactions(Reply<Result<Vec<TxStatus>, IoError>>),
     Appraise(Reply<Result<BTreeMap<VolumeId, u64>, IoError>>),
     Change(Change, Reply<Result<(), CatalogError>>),
@@ -68,7 +69,7 @@ impl Outside {
             && let Some(call) = port.store().inbox.pop()
         {
             match call {
-                Call::Op(op, reply) => self.start(port, op, reply),
+                Call::Op(op, caller, reply) => self.start(port, op, caller, reply),
                 Call::Transactions(reply) => reply.send(Ok(log.transactions(port.cx))),
                 Call::Appraise(reply) => log.appraise(reply),
                 Call::Change(change, reply) => log.change(change, reply),
@@ -85,16 +86,24 @@ impl Outside {
         progress
     }
 
-    /// The handle has checked its range.
-    fn start(&mut self, port: &mut Port<'_>, op: Op, reply: Answer) {
+    /// The handle has checked its range, and the caller's grant.
+    fn start(&mut self, port: &mut Port<'_>, op: Op, caller: Option<Arc<Caller>>, reply: Answer) {
         let pages = match &op {
             Op::List { after } => {
                 return reply.send(Ok(port.store().catalog().listing(
                     port.store().id(),
                     *after,
-                    &Grant::default(),
+                    caller.as_ref().map_or(&Grant::default(), |caller| &caller.grant),
                     Op::LIST_BYTES,
                 )));
+            }
+            &Op::Count { volume, term, count } => {
+                let catalog = port.store().catalog();
+                let before = catalog
+                    .volume(volume)
+                    .ok_or(IoError::NoVolume)
+                    .and_then(|it| it.count(term, count));
+                return reply.send(before.map(|number| number.to_le_bytes().to_vec()));
             }
             Op::Read { bytes, .. } | Op::Keep { bytes, .. } | Op::ReadCheapest { bytes, .. } => {
                 pages_for(bytes)
@@ -108,7 +117,7 @@ impl Outside {
         self.pages += pages;
         let mut request =
             port.request(self.ops.insert((reply, pages, matches!(op, Op::Keep { .. }))) as u64);
-        request.outside = true;
+        (request.outside, request.caller) = (true, caller);
         let send = |request: &mut Request, handle, ending, intents: Vec<u8>| {
             let total = intents.len().try_into().unwrap_or(u32::MAX);
             request.payload = intents;
@@ -149,7 +158,10 @@ impl Outside {
                 request.payload = payload;
                 return port.ask(request, query);
             }
-            Op::Flush | Op::List { .. } => {
+            Op::List { .. } | Op::Count { .. } | Op::Invoke { .. } => {
+                unreachable!("they need no request")
+            }
+            Op::Flush => {
                 request.durable = true;
                 return port.commit(request);
             }

@@ -143,6 +143,14 @@ pub struct Request {
 }
 
 impl Request {
+    /// Whether it is a write that must no longer land. A transaction is applied once, so it still may.
+    #[inline]
+    pub(crate) fn is_abandoned(&self) -> bool {
+        self.plan.is_none()
+            && !self.edits.is_empty()
+            && self.caller.as_ref().is_some_and(|it| it.is_gone())
+    }
+
     pub(crate) fn new(origin: CoreId) -> Self {
         Self {
             token: 0,

@@ -8,6 +8,7 @@ use crossbeam_queue::ArrayQueue;
 use skink_drivers::{Arena, DriveReport};
 use uuid::Uuid;
 
+use crate::annex::Errands;
 use crate::catalog::Catalog;
 use crate::counters::{Busy, Counter, Counters, Lifetime};
 use crate::format::Salt;
@@ -46,6 +47,7 @@ pub struct Store {
     pub(crate) arena: Arena,
     pub(crate) doorbells: Box<[Doorbell]>,
     pub(crate) inbox: ArrayQueue<Call>,
+    pub(crate) errands: Errands,
     pub(crate) counters: Box<[Counters]>,
     pub(crate) busy: Box<[Busy]>,
     pub(crate) cached_blocks: Box<[Counter]>,
@@ -90,6 +92,7 @@ impl Store {
             arena,
             doorbells: cores.clone().map(|_| Doorbell::new()).collect::<Result<_, _>>()?,
             inbox: ArrayQueue::new(1024),
+            errands: Errands::default(),
             counters: cores.clone().map(|_| Counters::default()).collect(),
             busy: cores.clone().map(|_| Busy::default()).collect(),
             cached_blocks: cores.map(|_| Counter::default()).collect(),

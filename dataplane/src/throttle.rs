@@ -97,7 +97,10 @@ impl Throttle {
         self.freed.drain(..).for_each(&mut start);
         self.backlogged.retain(|id| {
             let Limited { volume, waiting } = self.limited.get_mut(id).expect("it has a backlog");
-            while let Some(request) = waiting.pop_front_if(|request| admits(volume, request, now)) {
+            // The log refuses those that are abandoned, and their host's next Connect waits for that.
+            while let Some(request) =
+                waiting.pop_front_if(|it| it.is_abandoned() || admits(volume, it, now))
+            {
                 start(request);
             }
             !waiting.is_empty()

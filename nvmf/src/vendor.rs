@@ -3,9 +3,11 @@
 use std::ops::Range;
 
 use skink_dataplane::{
-    Begun, Bounds, Ending, IoError, Isolation, Op, Query, Stamp, TxCall, TxHandle, VolumeId,
+    Begun, Bounds, Count, Ending, Errand, IoError, Isolation, Op, Query, Stamp, Term, TxCall,
+    TxHandle, VolumeId,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status};
+use uuid::Uuid;
 
 /// The opcodes. Their two low bits say which way the data goes.
 #[allow(missing_docs, reason = "each is the `Op` or the `Query` of that name")]
@@ -27,10 +29,16 @@ pub mod opcode {
     pub const VERSIONS: u8 = 0x96;
     pub const COSTS: u8 = 0x9a;
     pub const CHANGES: u8 = 0x9e;
+    pub const COUNT: u8 = 0xa0;
+    pub const INVOKE: u8 = 0xa1;
     pub const DESCRIBE: u8 = 0xa2;
+    /// The second half of an `Invoke`.
+    pub const FETCH: u8 = 0xa6;
 
-    pub(crate) const CHANGING: [u8; 4] = [DISCARD, WRITE, COMMIT, STEER];
-    pub(crate) const OTHERS: [u8; 14] = [
+    pub(crate) const CHANGING: [u8; 5] = [DISCARD, WRITE, COMMIT, STEER, INVOKE];
+    pub(crate) const OTHERS: [u8; 16] = [
+        COUNT,
+        FETCH,
         LIST,
         KEEP,
         READ,
@@ -51,8 +59,12 @@ pub mod opcode {
 /// An opcode that no target takes.
 const UNKNOWN: u8 = 0xfc;
 const STEP_BYTES_MAX: usize = 4096;
+const FETCH_BYTES_MAX: usize = 4 + Errand::BYTES_MAX;
 
-const STATUSES: [(IoError, Status); 21] = [
+const STATUSES: [(IoError, Status); 24] = [
+    (IoError::Busy, Status::PROGRAMS_BUSY),
+    (IoError::NoRuntime, Status::NO_RUNTIME),
+    (IoError::OtherTerm, Status::OTHER_TERM),
     (IoError::Reserved, Status::RESERVATION_CONFLICT),
     (IoError::NoVolume, Status::INVALID_NAMESPACE),
     (IoError::OutOfRange, Status::LBA_OUT_OF_RANGE),
@@ -105,6 +117,18 @@ pub(crate) fn handle(command: &Command) -> TxHandle {
 #[inline]
 pub(crate) fn keeps(command: &Command) -> bool {
     command.opcode == opcode::READ && command.cdw3.get() & 1 != 0
+}
+
+/// Whether it is a Fetch whose host takes less data than it has room for.
+pub(crate) fn may_be_short(command: &Command) -> bool {
+    command.opcode == opcode::FETCH && command.cdw3.get() & 1 != 0
+}
+
+/// What a Count asks; `None` if it is malformed.
+pub(crate) fn count(command: &Command) -> Option<(Term, Count)> {
+    let kind =
+        [Count::Take, Count::Reach, Count::Start].into_iter().nth(command.cdw3.get() as usize)?;
+    Some((Term(handle(command).0 as u64), kind(command.first_block())))
 }
 
 /// The length of a Discard or a Keep.
@@ -183,6 +207,18 @@ impl Part<'_> {
     }
 }
 
+/// A Fetch that gets exactly so many bytes. If the answer needs more, it stays for another.
+pub fn fetch(ticket: Uuid, bytes: usize) -> Part<'static> {
+    part(opcode::FETCH, VolumeId(0), 0, ticket.as_u128(), &[], bytes)
+}
+
+/// The answer in what a Fetch has read, or else the bytes that it needs.
+pub fn fetched(data: &[u8]) -> Result<&[u8], usize> {
+    let (length, rest) = data.split_first_chunk().ok_or(FETCH_BYTES_MAX)?;
+    let length = (u32::from_le_bytes(*length) as usize).min(Errand::BYTES_MAX);
+    rest.get(..length).ok_or(4 + length)
+}
+
 fn packed(Bounds { low, high }: Bounds) -> u128 {
     u128::from(high.0) << 64 | u128::from(low.0)
 }
@@ -207,7 +243,7 @@ fn ask(query: Query, payload: &[u8]) -> Part<'_> {
 }
 
 /// The commands that carry `op`, to be sent in order on one queue. The last one's answer is the
-/// op's: its data, or for a commit its result.
+/// op's: its data, or for a commit or a count its result.
 pub fn parts(op: &Op) -> Vec<Part<'_>> {
     let none = VolumeId(0);
     let length = |bytes: &Range<u64>| bytes.end.saturating_sub(bytes.start);
@@ -222,6 +258,18 @@ pub fn parts(op: &Op) -> Vec<Part<'_>> {
             return pieces
                 .map(|(data, offset)| part(opcode, none, total | offset, handle.0, data, 0))
                 .collect();
+        }
+        Op::Invoke { ticket, ref message } => {
+            let invoke = part(opcode::INVOKE, none, 0, ticket.as_u128(), message, 0);
+            return vec![invoke, fetch(ticket, FETCH_BYTES_MAX).with_cdw3(1)];
+        }
+        Op::Count { volume, term, count } => {
+            let (kind, number) = match count {
+                Count::Take(number) => (0, number),
+                Count::Reach(number) => (1, number),
+                Count::Start(number) => (2, number),
+            };
+            part(opcode::COUNT, volume, number, term.0.into(), &[], 0).with_cdw3(kind)
         }
         Op::List { after } => part(opcode::LIST, after, 0, 0, &[], Op::LIST_BYTES),
         Op::Read { volume, ref bytes, within, keep } => part(

@@ -36,7 +36,7 @@ def run(*command: object) -> str:
     return done.stdout
 
 
-def pinned(cpu: int, *command: object) -> list[str]:
+def pinned(cpu: int | str, *command: object) -> list[str]:
     return [str(word) for word in ("taskset", "-c", cpu, *command)]
 
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
-from .load import NQN, TARGET_CPU, VOLUME_BYTES, Load, pinned, run, skink_bench
+from .load import GENERATOR_CPU, NQN, TARGET_CPU, VOLUME_BYTES, Load, pinned, run, skink_bench
 
 
 class Store:
@@ -29,9 +29,10 @@ class Store:
 
 
 class Skink(Store):
-    """An appliance on one file, with one volume."""
+    """An appliance on one file, with one volume. Unless `confined`, its programs may use any CPU."""
 
-    def __init__(self, binary: Path, file: Path, cache: str, volume: int = VOLUME_BYTES) -> None:
+    def __init__(self, binary: Path, file: Path, cache: str, volume: int = VOLUME_BYTES, confined: bool = True) -> None:
+        self.cpus = [TARGET_CPU] if confined else [TARGET_CPU, GENERATOR_CPU]
         super().__init__(binary, file.with_suffix(".store"), file, cache)
         self.command("volume", "create", "v", "--size", volume)
         self.start()
@@ -39,9 +40,13 @@ class Skink(Store):
     def status(self) -> Any:
         return json.loads(self.command("status", "--json"))
 
+    def remote_bench(self, *words: object) -> Any:
+        bench = [self.binary, "--dir", self.directory, "bench", *words, "--json"]
+        return json.loads(run(*pinned(GENERATOR_CPU, *bench)))
+
     def start(self) -> None:
         serve = ["serve", "--listen", "127.0.0.1:0", "--cores", TARGET_CPU, "--nqn", NQN]
-        command = pinned(TARGET_CPU, self.binary, "--dir", self.directory, *serve)
+        command = pinned(",".join(map(str, self.cpus)), self.binary, "--dir", self.directory, *serve)
         self.process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
         )

@@ -88,6 +88,15 @@ fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
     ] {
         message = message.replace(theirs, ours);
     }
+    if message.starts_with("duplicate key") {
+        let key = error.span().and_then(|span| text.get(span)).unwrap_or_default();
+        message = format!("`{key}` is given twice; remove one");
+    } else if ["invalid float", "invalid integer", "invalid date"]
+        .iter()
+        .any(|it| message.starts_with(it))
+    {
+        message += "; text must be quoted";
+    }
     // Such a message quotes the word, and then those that would do.
     let mut quoted = message.split('`').skip(1).step_by(2);
     let nearest = quoted.next().filter(|_| message.starts_with("unknown")).and_then(|word| {
@@ -312,6 +321,8 @@ mod tests {
             ("listen = []", "like 127.0.0.1:4420"),
             ("listen = ['127.0.0.1:1', 4420]", "like 127.0.0.1:4420"),
             ("metrics = false", "off"),
+            ("listen = 127.0.0.1:0", "quoted"),
+            ("links = ['b']", "`links` is given twice"),
         ] {
             let text = format!("links = ['a']\n{line}\n");
             let message = explain(&text, &toml::from_str::<Config>(&text).unwrap_err()).to_string();

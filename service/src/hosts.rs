@@ -42,8 +42,8 @@ impl From<Granted> for String {
 #[serde(deny_unknown_fields)]
 pub struct Allow {
     pub host: Nqn,
-    #[serde(default)]
-    pub volumes: Vec<Granted>,
+    /// `None` means all.
+    pub volumes: Option<Vec<Granted>>,
     #[serde(default)]
     pub read_only: bool,
     pub secret: Option<ChapKey>,
@@ -57,7 +57,11 @@ impl Allow {
     pub(crate) fn into_change(self) -> Result<Change> {
         self.tls_key.iter().try_for_each(|_| skink_security::tls::ensure_available())?;
         let mut allowance = Allowance::default();
-        allowance.volumes = self.volumes.into_iter().map(|it| (it.0, it.1)).collect();
+        ensure!(
+            self.volumes.as_ref().is_none_or(|it| !it.is_empty()),
+            "the list of volumes is empty; leave it out to grant all, or deny the host"
+        );
+        allowance.volumes = self.volumes.into_iter().flatten().map(|it| (it.0, it.1)).collect();
         (allowance.read_only, allowance.clear_keys) = (self.read_only, self.clear_keys);
         let keys = &mut allowance.keys;
         (keys.secret, keys.controller_secret, keys.tls) =

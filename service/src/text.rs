@@ -16,17 +16,26 @@ pub fn read(path: &Path, most: Size) -> Result<String> {
     ensure!(file.metadata()?.len() <= most.0, too_large());
     let mut file = file.take(4096);
     file.read_to_end(&mut bytes)?;
-    let unmarked = match bytes[..] {
+    encoding_of(&bytes)?;
+    file.set_limit(most.0);
+    file.read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= most.0, too_large());
+    decode(&bytes)
+}
+
+/// Unless a mark says otherwise.
+fn encoding_of(start: &[u8]) -> Result<&'static encoding_rs::Encoding> {
+    Ok(match start {
         [0x1f, 0x8b, ..] => bail!("it is compressed; run gunzip on it first"),
         [0, 0, ..] => bail!("it is not text"),
         [0, 1..=255, ..] => encoding_rs::UTF_16BE,
         [1..=255, 0, ..] => encoding_rs::UTF_16LE,
         _ => encoding_rs::UTF_8,
-    };
-    file.set_limit(most.0);
-    file.read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= most.0, too_large());
-    let (text, _, malformed) = unmarked.decode(&bytes);
+    })
+}
+
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    let (text, _, malformed) = encoding_of(bytes)?.decode(bytes);
     ensure!(!malformed, "it is neither UTF-8 nor UTF-16; save it as UTF-8");
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -41,6 +50,21 @@ pub fn read_key<K: FromStr<Err = KeyError>>(path: &Path) -> Result<K> {
         "that is a key, where the name of its file belongs; other users can see arguments, so make a new key"
     );
     read(path, Size(4096)).and_then(|text| Ok(text.parse()?)).with_context(|| name.into_owned())
+}
+
+/// For a message that may quote a key which was put in the wrong place.
+pub fn without_keys(message: &str) -> String {
+    [ChapKey::PREFIX, TlsKey::PREFIX].iter().fold(message.to_owned(), |text, prefix| {
+        let (mark, is_key) =
+            (format!("{prefix}:0"), |c: char| c.is_ascii_alphanumeric() || "+/=:".contains(c));
+        let mut parts = text.split(&mark);
+        let first = parts.next().unwrap_or_default().to_owned();
+        // A few characters only show a key's form.
+        parts.fold(first, |text, part| match part.trim_start_matches(is_key) {
+            rest if part.len() - rest.len() > 8 => format!("{text}{prefix}:…{rest}"),
+            _ => format!("{text}{mark}{part}"),
+        })
+    })
 }
 
 /// Replaces the file in one step, durably.

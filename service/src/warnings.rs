@@ -16,7 +16,7 @@ fn percent(used: u64, capacity: u64) -> u64 {
 
 fn filling(percent: u64) -> String {
     format!(
-        "the store is {percent}% full, and writes fail when it is; run fstrim on the hosts, delete snapshots, or `skink link add`"
+        "the store is {percent}% full, and writes that do not fit fail; run fstrim on the hosts, delete snapshots, or `skink link add`"
     )
 }
 

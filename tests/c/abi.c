@@ -82,6 +82,18 @@ static void transactions(skink *store, skink *other, skink_volume *v) {
     OK(strcmp(text, "two"));
 }
 
+static void programs(skink *store) {
+    skink_tx *tx;
+    char text[4] = "";
+    EXPECT(skink_call(store, "echo", NULL, "hello", 5, text, 3), 5);
+    OK(strcmp(text, "hel"));
+    OK(skink_tx_begin(store, SKINK_SERIALIZABLE, &tx));
+    EXPECT(skink_tx_call(tx, "echo", "missing", NULL, 0, NULL, 0), -ENOENT);
+    EXPECT(skink_tx_call(tx, "echo@1", NULL, "in", 3, text, 4), 3);
+    OK(strcmp(text, "in"));
+    OK(skink_tx_commit(tx));
+}
+
 static void mistakes(skink *store, skink_volume *v) {
     static char large[SKINK_TRANSFER_MAX + 1];
     skink *none;
@@ -123,6 +135,7 @@ int main(int count, char **arguments) {
         EXPECT(skink_open(arguments[2], NULL, &again), -ENODEV);
     blocks(store, v);
     transactions(store, other, v);
+    programs(store);
     mistakes(store, v);
     OK(skink_close(store));
     OK(skink_write(other, v, 32, is_local ? "near" : "afar", 4));

@@ -78,8 +78,14 @@ outside skink volume create accounts --size 1M
 "${examples:?}/transfer" /dev/ng0n2 accounts >/dev/null
 equal "$(outside "$examples/transfer" 127.0.0.1:4420 accounts)" 'the balances are now [-20, 20]'
 "$examples/pipeline" | grep '^merged: .0, 1, 2, .* 63.$' >/dev/null
+outside skink program load echo "${echo:?}" >/dev/null
+for length in 0 5 4093 524288; do
+  head -c "$length" /dev/urandom >/tmp/input
+  "$examples/call" /dev/ng0n2 echo </tmp/input >/tmp/output
+  cmp /tmp/input /tmp/output
+done
 quiet_kernel
-passed transactions_through_the_kernel
+passed transactions_and_programs_through_the_kernel
 
 outside eval 'skink write a --offset 0 <pattern'
 outside skink snapshot create a@then --export

@@ -113,9 +113,18 @@ impl Space<'_> {
 
     /// Reads the leaves that these keys are likely to be in, all at once.
     pub fn expect(&mut self, keys: impl Iterator<Item = impl AsRef<[u8]>>) {
+        self.expect_with(None, keys);
+    }
+
+    /// The same, and these blocks too.
+    pub fn expect_with(
+        &mut self,
+        blocks: impl IntoIterator<Item = Block>,
+        keys: impl Iterator<Item = impl AsRef<[u8]>>,
+    ) {
         let hinted: Vec<_> =
             keys.filter_map(|key| self.shared().hints.get(&self.position(key.as_ref()))).collect();
-        self.prefetch(hinted.into_iter().map(|pointer| Block(pointer.block.get())));
+        self.prefetch(hinted.into_iter().map(|pointer| Block(pointer.block.get())).chain(blocks));
     }
 
     pub fn slot<'k>(&mut self, key: &'k [u8]) -> Result<Slot<'k>> {

@@ -30,6 +30,9 @@ extern "C" fn skink_open(dir: Text, cores: Text, out: Out<'_, Connection>) -> c_
             let mut options = StoreOptions::default();
             options.cores = cores.optional()?.map(str::to_owned);
             let store = Store::open(OsStr::from_bytes(given(dir.bytes())?), &options)?;
+            skink_programs::attach(store.handle()).map_err(|error| {
+                skink_client::Error::Setup(format!("cannot start a thread: {error}"))
+            })?;
             Ok(Connection::new(store.client(), Some(Arc::new(store))))
         })
     })

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_int};
 
 use nix::errno::Errno;
-use skink_client::{Error, IoError};
+use skink_client::{Error, Fault, IoError};
 
 thread_local! {
     static LAST: RefCell<CString> = RefCell::default();
@@ -38,7 +38,12 @@ fn errno(error: &Error) -> Errno {
         Error::Store(IoError::Committed) => Errno::EALREADY,
         Error::Store(IoError::OtherHands) => Errno::EBUSY,
         Error::Store(IoError::TooLarge) => Errno::E2BIG,
-        Error::Store(IoError::TooMany) => Errno::EMFILE,
+        Error::Store(IoError::TooMany | IoError::Busy) => Errno::EMFILE,
+        Error::Program(
+            Fault::NoProgram { .. } | Fault::NoWorkspace { .. } | Fault::Failed { code: 4, .. },
+        ) => Errno::ENOENT,
+        Error::Program(Fault::Input | Fault::Output) => Errno::E2BIG,
+        Error::Program(_) => Errno::ENOEXEC,
         Error::Store(IoError::BadHandle | IoError::Malformed) => Errno::EINVAL,
         Error::Store(IoError::OutOfRange) => Errno::ERANGE,
         Error::Store(IoError::Reserved) => Errno::EBADE,

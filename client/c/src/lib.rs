@@ -6,5 +6,6 @@
 mod connection;
 mod errors;
 mod io;
+mod programs;
 mod raw;
 mod transactions;

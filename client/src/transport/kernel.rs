@@ -1,5 +1,6 @@
 //! An appliance that Linux has connected to.
 
+use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -36,7 +37,12 @@ pub struct Kernel {
 /// `Err` if the connection was lost on the way.
 fn attempt(device: &Passthrough, op: &Op) -> Result<Answer, String> {
     let mut answer = Ok(Vec::new());
-    for part in vendor::parts(op) {
+    let mut parts = VecDeque::from(vendor::parts(op));
+    // Linux wants all the data that a command has room for, so the first Fetch is a small one.
+    if let Op::Invoke { ticket, .. } = *op {
+        parts[1] = vendor::fetch(ticket, 4096);
+    }
+    while let Some(part) = parts.pop_front() {
         let mut data =
             if part.read_bytes > 0 { vec![0; part.read_bytes] } else { part.data.to_vec() };
         let (status, result) = match device.run(&part.command, &mut data) {
@@ -51,6 +57,12 @@ fn attempt(device: &Passthrough, op: &Op) -> Result<Answer, String> {
                 }
             },
         };
+        if let (&Op::Invoke { ticket, .. }, 4096, Ok(()), Err(needed)) =
+            (op, part.read_bytes, status.ok(), vendor::fetched(&data))
+        {
+            parts.push_back(vendor::fetch(ticket, needed));
+            continue;
+        }
         answer = answer_of(op, status, result, &data[..part.read_bytes]);
         if answer.is_err() {
             break;

@@ -61,6 +61,10 @@ impl Transport for Local {
         }
     }
 
+    fn local(&self) -> Option<&Handle> {
+        Some(&self.store)
+    }
+
     fn another(&self) -> Result<Box<dyn Transport>, Error> {
         Ok(Box::new(Self::new(self.store.clone())))
     }

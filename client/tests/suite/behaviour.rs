@@ -263,3 +263,19 @@ pub fn a_job_that_fails_takes_no_other_of_its_group_with_it(rig: &Rig) {
         assert_eq!(counts, Vec::from_iter(0..80));
     }
 }
+
+pub fn a_sequencer_deals_each_number_once_in_its_term(rig: &Rig) {
+    use skink_client::{Count, Term};
+    let (term, first) = (Term(fastrand::u64(..)), 1 << 40);
+    let count = |count| rig.client.count(&rig.a, term, count);
+    assert_eq!(count(Count::Take(1)), Err(IoError::OtherTerm.into()));
+    assert_eq!(count(Count::Start(first)), Ok(first));
+    let flying: Vec<_> =
+        (0..50).map(|_| rig.client.start_count(&rig.a, term, Count::Take(2))).collect();
+    let mut taken: Vec<_> = flying.into_iter().map(|it| it.wait().unwrap()).collect();
+    taken.sort_unstable();
+    assert_eq!(taken, Vec::from_iter((first..first + 100).step_by(2)));
+    assert_eq!(count(Count::Start(0)), Ok(first + 100));
+    assert_eq!(count(Count::Reach(u64::MAX)), Ok(first + 100));
+    assert_eq!(count(Count::Take(1)), Err(IoError::OutOfRange.into()));
+}

@@ -61,6 +61,7 @@ suite![
     behaviour::a_job_that_fails_takes_no_other_of_its_group_with_it,
     behaviour::one_thread_keeps_many_in_flight,
     behaviour::plain_calls_take_any_alignment,
+    behaviour::a_sequencer_deals_each_number_once_in_its_term,
     versions::they_are_written_read_and_priced_by_number,
     versions::a_snapshot_is_kept_while_open_and_written_at_once,
     versions::a_session_sees_one_version_at_every_level,

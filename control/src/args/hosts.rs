@@ -54,7 +54,7 @@ pub enum KeyKind {
     Tls,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default, PartialEq)]
 pub struct KeyFiles {
     /// The host's secret for DH-HMAC-CHAP
     #[arg(long, value_name = "FILE")]
@@ -67,7 +67,7 @@ pub struct KeyFiles {
     pub tls_key_file: Option<PathBuf>,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default, PartialEq)]
 pub struct Identity {
     /// The name to connect under [default: the one in /etc/nvme/hostnqn, or a fresh one]
     #[arg(long, value_name = "NQN")]
@@ -86,4 +86,23 @@ pub struct Remote {
     pub target: Option<SocketAddr>,
     #[command(flatten)]
     pub identity: Identity,
+}
+
+#[derive(Debug)]
+pub struct NoTarget;
+
+impl std::fmt::Display for NoTarget {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a host's name and keys are for another appliance; name that with --target")
+    }
+}
+
+impl std::error::Error for NoTarget {}
+
+impl Remote {
+    /// Who has forgotten the target must not reach a volume of the same name here.
+    pub fn target(&self) -> Result<Option<SocketAddr>, NoTarget> {
+        let is_meant = self.target.is_some() || self.identity == Identity::default();
+        is_meant.then_some(self.target).ok_or(NoTarget)
+    }
 }

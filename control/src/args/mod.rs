@@ -2,6 +2,8 @@
 
 pub mod apps;
 pub mod hosts;
+pub mod log;
+pub mod programs;
 pub mod values;
 
 use std::net::SocketAddr;
@@ -66,6 +68,15 @@ pub enum Command {
     /// Use a volume as a file system that several may mount at once
     #[command(subcommand)]
     Fs(apps::FsCommand),
+    /// Load and call WebAssembly programs that run beside the data
+    #[command(subcommand)]
+    Program(programs::ProgramCommand),
+    /// Try a version of a program on a clone, and promote both or throw them away
+    #[command(subcommand)]
+    Workspace(programs::WorkspaceCommand),
+    /// Use a volume, or one on each of several appliances, as a shared log
+    #[command(subcommand)]
+    Log(log::LogCommand),
     /// Show the state of the store
     Status(Listing),
     /// Watch the running appliance: volumes, chain, cleaner, caches and cores

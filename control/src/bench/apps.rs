@@ -1,7 +1,5 @@
-//! `bench kv` and `bench fs`. Each client is a thread that makes one blocking call at a time.
+//! `bench kv` and `bench fs`.
 
-use std::sync::Barrier;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -9,32 +7,17 @@ use fastrand::Rng;
 use serde::Serialize;
 use skink_apps::fs::FileSystem;
 use skink_apps::kv::{Index, Kv};
-use skink_client::Client;
 
-use super::job::INTERRUPTED;
-use super::scratch;
+use super::clients::{Common, random_bytes, rate};
 use super::zipf::Zipf;
-use crate::appliance::Appliance;
-use crate::args::{Listing, values};
+use crate::args::values;
 use crate::calls::Call;
 use crate::directory::Directory;
 use crate::output;
-use crate::units::{Cores, Size};
+use crate::units::Size;
 
 const RECORD_BYTES: u64 = 16 << 10;
 const FILE_BYTES: u64 = 16 << 20;
-
-#[derive(clap::Args)]
-pub struct Common {
-    /// The numbers of clients to try
-    #[arg(long, value_name = "N,...", default_value = "4,16,64,128", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..=256))]
-    clients: Vec<u16>,
-    /// In local mode: the CPUs for the store, which the clients keep off [default: the first]
-    #[arg(long, value_name = "LIST")]
-    cores: Option<Cores>,
-    #[command(flatten)]
-    listing: Listing,
-}
 
 #[derive(clap::Args)]
 pub struct KvArgs {
@@ -57,74 +40,6 @@ pub struct FsArgs {
     seconds: Duration,
     #[command(flatten)]
     common: Common,
-}
-
-/// Calls a second. Each client calls `work`, with the call's number, until that says no.
-fn rate<C: Sync>(
-    clients: &[C],
-    work: impl Fn(&C, &mut Rng, u64) -> Result<bool> + Sync,
-) -> Result<f64> {
-    let (next, start) = (AtomicU64::new(0), Barrier::new(clients.len() + 1));
-    let run = |client, seed| {
-        let (mut rng, mut calls) = (Rng::with_seed(seed), 0.0);
-        start.wait();
-        while work(client, &mut rng, next.fetch_add(1, Ordering::Relaxed))? {
-            ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
-            calls += 1.0;
-        }
-        Ok(calls)
-    };
-    std::thread::scope(|scope| {
-        let threads: Vec<_> = clients
-            .iter()
-            .zip(0..)
-            .map(|(client, seed)| scope.spawn(move || run(client, seed)))
-            .collect();
-        let started = Instant::now();
-        start.wait();
-        let calls: Result<f64> =
-            threads.into_iter().map(|thread| thread.join().expect("it does not panic")).sum();
-        Ok(calls? / started.elapsed().as_secs_f64())
-    })
-}
-
-impl Common {
-    /// Calls `row` for each number of clients, with as many, and with scratch volumes of these sizes.
-    fn rows<T>(
-        &self,
-        directory: &Directory,
-        sizes: impl Fn(u64) -> Vec<u64>,
-        row: impl Fn(&mut Appliance, &[Client], &[skink_client::Volume]) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        super::stop_on_signal()?;
-        scratch::with_client(directory, self.cores.clone(), |appliance, client| {
-            let mut rows = Vec::new();
-            for &count in &self.clients {
-                let (sizes, status) = (sizes(count.into()), scratch::survey(appliance)?);
-                scratch::ensure_room(&status, sizes.iter().sum::<u64>() / 2, "use a larger store")?;
-                let clients: Vec<_> =
-                    (0..count).map(|_| client.another()).collect::<Result<_, _>>()?;
-                rows.push(scratch::with_volumes(
-                    appliance,
-                    &sizes,
-                    Default::default(),
-                    |appliance, names| {
-                        let volumes: Vec<_> = names
-                            .iter()
-                            .map(|name| client.volume(name.as_str()))
-                            .collect::<Result<_, _>>()?;
-                        row(appliance, &clients, &volumes)
-                    },
-                )?);
-            }
-            Ok(rows)
-        })
-    }
-}
-
-fn random_bytes(count: u64) -> Vec<u8> {
-    let mut rng = Rng::with_seed(1);
-    (0..count).map(|_| rng.u8(..)).collect()
 }
 
 /// Operations a second.

@@ -76,6 +76,11 @@ pub struct Op {
 /// Ends every job.
 pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
+pub fn go_on() -> anyhow::Result<()> {
+    anyhow::ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
 /// A token is a time, a lane, and whether the command is a read, a write or a Flush.
 const KIND_BITS: u32 = 2;
 const TIME_SHIFT: u32 = KIND_BITS + super::trace::TENANTS_MAX.ilog2();

@@ -1,12 +1,15 @@
 //! `bench`: a load generator, over NVMe/TCP or inside the store's own reactors.
 
 mod apps;
+mod clients;
 mod gecko;
 mod isotope;
 mod job;
 mod local;
+mod log;
 mod network;
 mod plot;
+mod programs;
 mod rig;
 mod scratch;
 mod stage;
@@ -45,6 +48,10 @@ enum Experiment {
     Kv(apps::KvArgs),
     /// 16 KiB random writes through the file system's library, against a bare volume
     Fs(apps::FsArgs),
+    /// The example programs at the running appliance, against the same work in a client
+    Programs(programs::ProgramsArgs),
+    /// A shared log on a scratch volume: durable appends, and its sequencer against cached reads
+    Log(log::LogArgs),
 }
 
 #[derive(clap::Args)]
@@ -164,7 +171,7 @@ impl BenchArgs {
             verify: self.verify.then_some(Pass::Replay),
         };
         let tally = subject.run(&load)?;
-        ensure!(!job::INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+        job::go_on()?;
         Ok(tally.report(&load))
     }
 
@@ -239,6 +246,8 @@ pub fn run(directory: &Directory, mut args: BenchArgs) -> Result<()> {
         Some(Experiment::Yogurt(args)) => return yogurt::run(&args),
         Some(Experiment::Kv(args)) => return apps::kv(directory, &args),
         Some(Experiment::Fs(args)) => return apps::fs(directory, &args),
+        Some(Experiment::Programs(args)) => return programs::run(directory, &args),
+        Some(Experiment::Log(args)) => return log::run(directory, &args),
         None => {}
     }
     if !args.trace.is_empty() {

@@ -188,7 +188,7 @@ fn mount(directory: &Directory, on: &Whole, mount_point: &Path) -> Result<()> {
         let _ = output::line(format_args!("mounted on {place}"));
         Ok(mount.run()?)
     };
-    match on.remote.target {
+    match on.remote.target()? {
         Some(target) => serve(Client::over(Tcp::connect(
             remote::options(target, &on.remote.identity)?,
             PATIENCE,

@@ -59,7 +59,7 @@ pub fn run(directory: &Directory, command: HostCommand) -> Result<()> {
                 super::remote::read_keys(&keys)?;
             Call::Allow(Allow {
                 host,
-                volumes,
+                volumes: Some(volumes).filter(|it| !it.is_empty()),
                 read_only,
                 secret,
                 controller_secret,

@@ -150,7 +150,10 @@ pub fn run(directory: &Directory, command: KvCommand) -> Result<()> {
                 apply(client, &kv, on.tx, |view| view.put(key, &value), || kv.put(key, &value))
             })
         }
-        KvCommand::Get { on, key, consistency, replica } => {
+        KvCommand::Get { mut on, key, consistency, replica } => {
+            let remote = &mut on.whole.remote;
+            let for_replicas = (remote.target.is_none() && !replica.is_empty())
+                .then(|| std::mem::take(&mut remote.identity));
             with_store(directory, &on.whole, |client, volume, kv| {
                 let value = match consistency {
                     None => apply(
@@ -165,7 +168,7 @@ pub fn run(directory: &Directory, command: KvCommand) -> Result<()> {
                         for address in replica {
                             let added = Client::connect(remote::options(
                                 address,
-                                &on.whole.remote.identity,
+                                for_replicas.as_ref().unwrap_or(&on.whole.remote.identity),
                             )?)
                             .and_then(|it| session.add_replica(&it));
                             added.unwrap_or_else(|error| {

@@ -65,7 +65,13 @@ impl Peer {
     ) -> Result<Sent> {
         let primary = appliance.fastest_client(directory, Duration::from_secs(30))?;
         let sent = Replicator::new(&primary, &self.client, self.volume.as_str(), &self.label)?
-            .update(appliance, progress)?;
+            .update(appliance, progress)
+            .map_err(|error| match error {
+                Error::Store(IoError::WriteProtected) => {
+                    failed("this host may only read the replica; see `skink host list` there")
+                }
+                error => error,
+            })?;
         let (address, snapshot) = (self.address, sent.snapshot.clone());
         self.sender.record(&Note { address, snapshot, current_at: sent.current_at })?;
         Ok(sent)

@@ -89,7 +89,7 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
     )?;
     let service = Service {
         target: Some((serving.clone(), subsystem)),
-        ..crate::rpc::service(Handle::new(store.clone()), inventory)
+        ..crate::rpc::service(Handle::new(store.clone()), inventory)?
     };
     // The first answer comes when recovery is durable.
     service.handle.status().wait()?;

@@ -21,7 +21,9 @@ type Drives = BTreeMap<String, DriveReport>;
 
 pub fn run(directory: &Directory, listing: Listing) -> Result<()> {
     Appliance::with(directory, |appliance| {
-        let overview: Overview = appliance.call(Call::Status)?;
+        let mut overview: Overview = appliance.call(Call::Status)?;
+        let unfit = directory.config().err();
+        overview.warnings.extend(unfit.map(|error| format!("the next start will fail: {error:#}")));
         if listing.json { output::json(&overview) } else { print(&overview) }
     })
 }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Deserializer, Serialize, de};
 use skink_apps::kv::Index;
 use skink_client::{Bounds, ChapKey, Consistency, Isolation, Stamp, TlsKey, TxHandle};
 use skink_dataplane::{Nqn, VolumeName};
@@ -12,7 +12,7 @@ use crate::args::values;
 use crate::calls::Base64;
 
 /// Text, or `{"base64": ...}`.
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(untagged, deny_unknown_fields, expecting = r#"expected text, or {"base64": ...}"#)]
 pub enum Bytes {
     Text(String),

@@ -1,13 +1,15 @@
 //! Answers the control socket's methods on data, as the commands of the same names do.
 
-mod methods;
+mod log;
+pub mod methods;
+pub mod programs;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use methods::{Bytes, Method, Spelled};
 use serde_json::{Map, Value, json};
 use skink_apps::fs::FileSystem;
@@ -29,14 +31,19 @@ const ANSWER_BYTES_MAX: usize = 8 << 20;
 const ONE_VERSION: &str =
     "a transaction reads and writes a version of its own; leave one of the two out";
 
-/// One that answers these too.
-pub fn service(handle: Handle, inventory: Arc<Inventory>) -> Service {
-    Service { more: Some(answer), ..Service::new(handle, inventory) }
+/// One that answers these too, and runs programs on the CPUs that this thread may use.
+pub fn service(handle: Handle, inventory: Arc<Inventory>) -> Result<Service> {
+    skink_programs::attach(&handle).context("cannot start a thread for programs")?;
+    Ok(Service { more: Some(answer), ..Service::new(handle, inventory) })
 }
 
 fn answer(service: &Service, request: &Request) -> Outcome {
-    run(service, request.parse()?)
-        .map_err(|error| (crate::status_of(&error).into(), format!("{error:#}")))
+    let result = match request.method.split('.').next() {
+        Some("program" | "workspace") => programs::run(service, request.parse()?),
+        Some("log") => log::run(service, request.parse()?),
+        _ => run(service, request.parse()?),
+    };
+    result.map_err(|error| (crate::status_of(&error).into(), format!("{error:#}")))
 }
 
 fn encoded(bytes: Vec<u8>) -> Value {
@@ -59,7 +66,8 @@ fn run(service: &Service, method: Method) -> Result<Value> {
     Ok(match method {
         Method::Read { volume, offset, length, tx, at } => {
             ensure!(length <= TRANSFER_BYTES_MAX as u64, "a read has 1 MiB at most");
-            let (volume, bytes) = (&client.volume(&volume)?, offset..offset.saturating_add(length));
+            let end = offset.checked_add(length).ok_or(skink_client::IoError::OutOfRange)?;
+            let (volume, bytes) = (&client.volume(&volume)?, offset..end);
             match (tx, at) {
                 (None, None) => encoded(client.read(volume, bytes)?),
                 (Some(tx), None) => {

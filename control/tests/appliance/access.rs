@@ -112,8 +112,53 @@ fn a_denied_host_is_cut_off_and_stays_out_even_on_loopback() {
     Host::connect(&appliance.options_as("nqn.listed"));
 }
 
+#[test]
+fn a_write_that_is_held_up_never_lands_once_its_connection_or_its_right_has_gone() {
+    let site = Site::new();
+    let appliance = site.serve("");
+    let (mut reader, options) = (appliance.host(), appliance.options_as("nqn.h"));
+    for (loss, block) in [("", 100), ("allow nqn.h --read-only", 101), ("deny nqn.h", 102)] {
+        site.ok("host allow nqn.h");
+        site.ok("volume set v --max-iops 1");
+        let mut host = Host::connect(&options);
+        for at in (0..60).chain([block]) {
+            host.queue.submit(at, host.command(nvm::WRITE, at, 4096), &[1; 4096], 0);
+        }
+        while host.queue.in_flight() > 59 {
+            host.queue.poll(|_| ()).map(|()| host.queue.wait()).unwrap();
+        }
+        let mut host = Some(host).filter(|_| !loss.is_empty());
+        host.iter().for_each(|_| _ = site.ok(&format!("host {loss}")));
+        site.ok("volume set v --max-iops 0");
+        while host
+            .as_mut()
+            .is_some_and(|it| it.queue.poll(|_| ()).is_ok() && it.queue.in_flight() > 0)
+        {}
+        // This is answered only when those have left the store.
+        site.ok("host allow nqn.h");
+        Host::connect(&options);
+        assert_eq!(reader.read(block, 4096), [0; 4096], "{loss}");
+    }
+}
+
+#[test]
+fn a_slip_neither_shows_a_key_nor_changes_the_wrong_store() {
+    let site = Site::new();
+    let key = site.text("host key secret");
+    for words in ["host allow", "host allow nqn.h", "import"] {
+        let message = String::from_utf8(site.run(&format!("{words} {key}"), &[]).stderr).unwrap();
+        assert!(!message.is_empty() && !message.contains(&key[12..20]), "{message}");
+    }
+    for words in ["write v", "kv format v --index hash", "log create v", "fs mount v ."] {
+        site.fails(&format!("{words} --host-nqn nqn.h"), 2, "--target");
+    }
+    let _appliance = site.serve("");
+    std::fs::write(site.path("skink-data/skink.toml"), "slip = 1").unwrap();
+    assert!(site.text("status").contains("the next start will fail"));
+}
+
 fn open(options: &Options) -> Queue {
-    Queue::open(options.address, options.framing, 31).unwrap()
+    Queue::open(options, "", 31).unwrap()
 }
 
 #[test]

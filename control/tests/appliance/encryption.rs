@@ -203,3 +203,21 @@ fn openssl_connects_with_both_hashes_and_both_versions_of_identity() {
         ));
     }
 }
+
+#[test]
+fn a_handshake_is_worth_nothing_once_its_key_is_replaced() {
+    let site = Site::new();
+    let (old, _): (TlsKey, TlsKey) = (site.key("tls", "old"), site.key("tls", "new"));
+    site.ok("host allow nqn.h --tls-key-file old");
+    let appliance = site.serve("--nqn nqn.s");
+    let mut options = appliance.options_as("nqn.h");
+    options.subsystem = "nqn.s".parse().ok();
+    options.keys.tls = Some(old);
+    let [early, late] =
+        [(); 2].map(|()| skink_nvmf::host::Queue::open(&options, "nqn.s", 2).unwrap());
+    let connect =
+        |queue| status(crate::harness::connect_only(queue, &options, fabrics::ANY_CONTROLLER, 0).1);
+    assert_eq!(connect(early), Status::SUCCESS);
+    site.ok("host allow nqn.h --tls-key-file new");
+    assert_eq!(connect(late), Status::CONNECT_INVALID_HOST);
+}

@@ -108,6 +108,15 @@ impl Site {
         skink_client::read_key(self.path(name)).unwrap()
     }
 
+    /// Builds the example programs here, and loads each under its name.
+    pub fn load_examples(&self) {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../programs/examples/build");
+        assert!(Process::new(script).arg(self.0.path()).status().unwrap().success());
+        for name in ["counter", "lookup", "scan"] {
+            assert_eq!(self.text(&format!("program load {name} {name}.wasm")), format!("{name}@1"));
+        }
+    }
+
     /// Flips a bit of the one block of `file` that is filled with `byte`.
     pub fn rot(&self, file: &str, byte: u8) {
         use std::os::unix::fs::FileExt;
@@ -271,6 +280,13 @@ pub fn connect_only(
         0,
     );
     (queue, result.map(|it| it.0))
+}
+
+/// A program that `scripts/setup` has fetched.
+pub fn tool(name: &str) -> Process {
+    let (mut command, path) = (Process::new(name), std::env::var("PATH").unwrap());
+    command.env("PATH", format!("{path}:{}/../tools", env!("CARGO_TARGET_TMPDIR")));
+    command
 }
 
 pub fn random_bytes(count: usize) -> Vec<u8> {

@@ -118,8 +118,7 @@ fn write_one() -> Command {
 fn a_host_without_a_name_may_connect() {
     let site = Site::new();
     let appliance = site.serve("--nqn nqn.s");
-    let mut queue =
-        skink_nvmf::host::Queue::open(appliance.address, Framing::default(), 8).unwrap();
+    let mut queue = skink_nvmf::host::Queue::open(&appliance.options(), "", 8).unwrap();
     let data =
         ConnectData { cntlid: 0xffff.into(), subnqn: padded("nqn.s", 0), ..ConnectData::default() };
     queue.run(Command::fabrics(fabrics::CONNECT, [0, 8, 0]), data.as_bytes(), 0).unwrap();

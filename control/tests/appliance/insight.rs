@@ -55,13 +55,8 @@ fn metrics_pass_promtool_and_count_what_happened() {
         (value("skink_core_busy_seconds_total"), value("skink_volume_io_seconds_sum"));
     assert!(0.0 < busy.min(time) && busy.max(time) < value("skink_uptime_seconds"));
     std::fs::write(site.path("page"), &page).unwrap();
-    let path =
-        format!("{}:{}/../tools", std::env::var("PATH").unwrap(), env!("CARGO_TARGET_TMPDIR"));
-    let mut promtool = Command::new("promtool");
-    promtool
-        .env("PATH", path)
-        .args(["check", "metrics"])
-        .stdin(File::open(site.path("page")).unwrap());
+    let mut promtool = crate::harness::tool("promtool");
+    promtool.args(["check", "metrics"]).stdin(File::open(site.path("page")).unwrap());
     let verdict = promtool.output().expect("scripts/setup fetches promtool");
     assert!(verdict.status.success(), "{verdict:?}");
     assert!(

@@ -56,6 +56,9 @@ fn a_reservation_binds_every_way_in_and_outlasts_a_kill_and_a_rollback() {
     );
     let reserved = Some(Error::Store(IoError::Reserved));
     assert_eq!(begun.commit().err(), reserved);
+    let mut passed_on = early.begin(Isolation::Snapshot).unwrap();
+    passed_on.write(&early.volume("v").unwrap(), 0, &[9; 4096]).unwrap();
+    assert_eq!(passed_on.release().err(), reserved);
 
     drop(appliance);
     site.ok("snapshot rollback v@s");

@@ -58,6 +58,15 @@ fn it_follows_the_specification() {
     }
     assert_eq!(socket.call("tx.begin", json!({ "isolation": "none" })), Err(-32602));
     assert_eq!(socket.call("volume.delete", json!({ "name": "w" })), Err(1));
+    assert_eq!(socket.call("host.allow", json!({ "host": "nqn.h", "volumes": [] })), Err(1));
+    assert_eq!(
+        socket.call("read", json!({ "volume": "v", "offset": u64::MAX, "length": 5 })),
+        Err(1)
+    );
+    let key = site.text("host key tls");
+    let slip =
+        json!({ "jsonrpc": "2.0", "id": 1, "method": "host.allow", "params": { "volumes": key } });
+    assert!(!socket.exchange(&slip.to_string()).to_string().contains(&key[18..26]));
     let notification =
         r#"{"jsonrpc": "2.0", "method": "volume.create", "params": {"name": "w", "size": 1}}"#;
     let batch = socket.exchange(&format!(
@@ -139,6 +148,45 @@ fn each_method_is_in_the_manual_and_does_what_its_command_does() {
     ] {
         assert_eq!(call(method, params), *result, "{method}");
     }
+    let (etcd, hi) = (crate::cluster::Etcd::start(), json!({ "base64": "aGk=" }));
+    let (cluster, workspace) =
+        (json!({ "etcd": [etcd.url] }), json!({ "name": "w", "volume": "f", "program": "p" }));
+    replica.ok("log create far");
+    for (method, params, result) in [
+        (
+            "program.load",
+            json!({ "name": "p", "module": crate::programs::ECHO, "trial": true }),
+            &json!("p@1"),
+        ),
+        ("program.run", json!({ "program": "p" }), &json!(1)),
+        ("workspace.create", workspace.clone(), &done),
+        ("program.run", json!({ "program": "p", "input": "hi", "workspace": "w" }), &hi),
+        ("workspace.delete", json!({ "name": "w" }), &done),
+        ("workspace.create", workspace, &done),
+        ("workspace.promote", json!({ "name": "w" }), &done),
+        ("workspace.list", json!({}), &json!([])),
+        ("program.use", json!({ "program": "p@1" }), &done),
+        ("program.unload", json!({ "program": "p" }), &done),
+        ("program.list", json!({}), &json!([])),
+        ("log.create", json!({ "name": "l" }), &done),
+        ("log.append", json!({ "name": "l", "data": "hi", "at": 2 }), &json!(2)),
+        ("log.fill", json!({ "name": "l", "position": 2 }), &json!(3)),
+        ("log.trim", json!({ "name": "l", "position": 2, "before": true }), &done),
+        ("log.read", json!({ "name": "l", "position": 2 }), &hi),
+        ("log.seal", json!({ "name": "l" }), &json!(2)),
+        ("log.tail", json!({ "name": "l", "epoch": 2 }), &json!(3)),
+        ("log.status", json!({ "name": "l" }), &json!({ "epoch": 2, "tail": 3 })),
+        (
+            "log.create",
+            json!({ "name": "far", "cluster": cluster, "nodes": [second.address] }),
+            &done,
+        ),
+        ("log.append", json!({ "name": "far", "cluster": cluster, "data": "" }), &json!(0)),
+        ("log.repair", json!({ "name": "far", "cluster": cluster }), &done),
+    ] {
+        assert_eq!(call(method, params), *result, "{method}");
+    }
+    assert_eq!(call("log.check", json!({ "name": "l" })), site.json("log check l"));
     assert_eq!(call("kv.check", json!({ "volume": "k" })), site.json("kv check k"));
     assert_eq!(call("fs.check", json!({ "volume": "f" })), site.json("fs check f"));
     assert_eq!(call("volume.versions", json!({ "volume": "k" })), site.json("volume versions k"));

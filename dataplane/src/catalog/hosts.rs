@@ -1,6 +1,8 @@
 //! The list of hosts: what each may reach, and its keys.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Deserialize, Serialize};
 use skink_security::Keys;
@@ -31,7 +33,7 @@ impl Grant {
     /// Whether the grant includes `volume`. A snapshot goes with its volume.
     #[inline]
     pub fn covers(&self, volume: &Volume) -> bool {
-        includes(self.volumes.as_ref(), volume)
+        !volume.is_shelf && includes(self.volumes.as_ref(), volume)
     }
 
     /// Whether the grant stands in the way of changing a volume that it covers.
@@ -66,7 +68,23 @@ pub struct Caller {
     pub host_id: Uuid,
     /// What it may reach.
     pub grant: Grant,
+    /// The list of hosts that the grant is from.
+    pub listed: HostsEdition,
+    /// Set when its connection has closed.
+    pub gone: Arc<AtomicBool>,
 }
+
+impl Caller {
+    /// It may since have repeated its commands on another path, and written over them.
+    #[inline]
+    pub(crate) fn is_gone(&self) -> bool {
+        self.gone.load(Ordering::Acquire)
+    }
+}
+
+/// Counts the changes to the list of hosts since the store was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct HostsEdition(u64);
 
 /// A host on the list.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -110,6 +128,21 @@ impl Catalog {
         &self.denied
     }
 
+    /// The state of those two.
+    pub fn hosts_edition(&self) -> HostsEdition {
+        self.hosts_edition
+    }
+
+    /// What a caller may reach now, which may be less than when it made its call.
+    #[inline]
+    pub(crate) fn grant_of<'a>(&'a self, caller: &'a Caller) -> &'a Grant {
+        static NOTHING: Grant = Grant { volumes: Some(Vec::new()), writable: None };
+        match caller.host.as_ref().filter(|_| caller.listed != self.hosts_edition) {
+            Some(host) if self.denied.contains(host) => &NOTHING,
+            host => host.and_then(|it| self.hosts.get(it)).map_or(&caller.grant, |it| &it.grant),
+        }
+    }
+
     /// Every list of volumes in a grant.
     pub(super) fn granted(&mut self) -> impl Iterator<Item = &mut Vec<VolumeId>> {
         self.hosts
@@ -144,6 +177,7 @@ impl Catalog {
         }
         self.denied.retain(|it| *it != host);
         self.hosts.insert(host, Host { grant, keys });
+        self.hosts_edition.0 += 1;
         Ok(())
     }
 
@@ -151,6 +185,7 @@ impl Catalog {
         self.hosts.remove(&host);
         self.denied.retain(|it| *it != host);
         self.denied.push(host);
+        self.hosts_edition.0 += 1;
         self.denied.drain(..self.denied.len().saturating_sub(Self::DENIED_MAX));
     }
 }

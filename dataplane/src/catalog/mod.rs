@@ -3,6 +3,7 @@
 mod hosts;
 mod lineage;
 mod names;
+mod programs;
 mod replica;
 mod reservations;
 mod snapshots;
@@ -11,9 +12,10 @@ mod volume;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use hosts::{Access, Allowance, Caller, Grant, Host};
+pub use hosts::{Access, Allowance, Caller, Grant, Host, HostsEdition};
 pub(crate) use lineage::{Base, Lineage};
 pub use names::{Nqn, SnapshotName, VolumeName};
+pub use programs::{Module, Program, ProgramChange, ProgramName, Promotion, Revision, Workspace};
 pub use replica::{Replica, Round, Step};
 pub use reservations::{
     Registrant, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
@@ -71,6 +73,24 @@ pub enum CatalogError {
     NotReplica(VolumeName),
     #[error("replica {0} has not been filled yet; let `skink replicate` finish")]
     Unfilled(VolumeName),
+    #[error("there is no program {0}; see `skink program list`")]
+    NoProgram(ProgramName),
+    #[error("workspace {1} uses program {0}; promote or delete that first")]
+    ProgramInUse(ProgramName, VolumeName),
+    #[error(
+        "{0} is the current version; choose another with `skink program use`, or unload the whole program"
+    )]
+    ProgramCurrent(ProgramName),
+    #[error("there is no workspace {0}; see `skink workspace list`")]
+    NoWorkspace(VolumeName),
+    #[error(
+        "volume {1} has changed since workspace {0} was made; give --program-only to keep the volume's data, or --force to lose those changes"
+    )]
+    Overtaken(VolumeName, VolumeName),
+    #[error(
+        "the volume of workspace {0} has been deleted; give --program-only, or use the workspace as a volume"
+    )]
+    Outlived(VolumeName),
     #[error(transparent)]
     Store(#[from] crate::IoError),
 }
@@ -109,6 +129,8 @@ pub enum Change {
     Reserve { volume: VolumeId, caller: Arc<Caller>, action: Reserve },
     /// Removes a volume's reservation and its registrants.
     Unreserve { name: VolumeName },
+    /// Changes the programs or the workspaces.
+    Programs(ProgramChange),
 }
 
 /// When a change is made.
@@ -147,6 +169,13 @@ pub struct Catalog {
     snapshots: Vec<Volume>,
     #[serde(default)]
     retired: Vec<Retired>,
+    #[serde(skip)]
+    hosts_edition: HostsEdition,
+    /// At most one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    shelf: Vec<Volume>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    programs: BTreeMap<VolumeName, Program>,
     hosts: BTreeMap<Nqn, Host>,
     /// Oldest first.
     #[serde(default)]
@@ -167,7 +196,7 @@ impl Catalog {
     /// The volume or snapshot with this identity.
     #[inline]
     pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
-        [&self.volumes, &self.snapshots].into_iter().find_map(|volumes| {
+        [&self.volumes, &self.snapshots, &self.shelf].into_iter().find_map(|volumes| {
             volumes.binary_search_by_key(&id, |volume| volume.id).ok().map(|at| &volumes[at])
         })
     }
@@ -340,13 +369,8 @@ impl Catalog {
                 // What was overdrawn under an old limit is not owed under a new one.
                 volume.meter = Arc::default();
             }
-            Change::Delete { name } => {
-                let volume = self.volumes.remove(self.position(&name)?);
-                for granted in self.granted() {
-                    granted.retain(|&id| id != volume.id);
-                }
-                return Ok(self.retire(&volume));
-            }
+            Change::Delete { name } => return Ok(self.delete(self.position(&name)?)),
+            Change::Programs(change) => return self.change_programs(change, now),
             Change::Allow { host, allowance } => self.allow(host, allowance)?,
             Change::Deny { host } => self.deny(host),
             Change::Reserve { volume, caller, action } => self.reserve(volume, &caller, action)?,
@@ -356,6 +380,14 @@ impl Catalog {
             }
         }
         Ok(Effect::default())
+    }
+
+    fn delete(&mut self, at: usize) -> Effect {
+        let volume = self.volumes.remove(at);
+        for granted in self.granted() {
+            granted.retain(|&id| id != volume.id);
+        }
+        self.retire(&volume)
     }
 
     fn resize(

@@ -27,6 +27,10 @@ impl Catalog {
         &self.snapshots
     }
 
+    pub(crate) fn snapshot_named(&self, name: &SnapshotName) -> Result<&Volume, CatalogError> {
+        self.snapshot_position(name).map(|at| &self.snapshots[at])
+    }
+
     fn snapshot_position(&self, wanted: &SnapshotName) -> Result<usize, CatalogError> {
         let is_of = |origin: &Origin| origin.name == wanted.volume;
         let is_wanted =
@@ -43,7 +47,12 @@ impl Catalog {
 
     /// Every volume, snapshot and retired volume: its identity, its base, and whether it is in use.
     pub(super) fn family(&self) -> impl Iterator<Item = (VolumeId, Option<Base>, bool)> {
-        let active = self.volumes.iter().chain(&self.snapshots).map(|it| (it.id, it.base, true));
+        let active = self
+            .volumes
+            .iter()
+            .chain(&self.snapshots)
+            .chain(&self.shelf)
+            .map(|it| (it.id, it.base, true));
         active.chain(self.retired.iter().map(|it| (it.id, it.base, false)))
     }
 
@@ -165,6 +174,7 @@ impl Catalog {
             base,
             start,
             used_blocks: Default::default(),
+            sequencer: Default::default(),
             ..old.clone()
         });
         self.origins(&old.name).for_each(|origin| origin.id = id);

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Base, Replica, Reservations, VolumeName};
+use super::{Base, Replica, Reservations, VolumeName, Workspace};
 use crate::counters::Counter;
 use crate::numbers::{BLOCK_BYTES, Lba, NamespaceId, Stamp, Version, VolumeId};
+use crate::sequencer::Sequencer;
 use crate::throttle::Meter;
 use crate::traffic::{Gauges, Traffic};
 use crate::versions::Point;
@@ -142,6 +143,11 @@ pub struct Volume {
     /// Which hosts it is kept for.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reservations: Reservations,
+    /// If it is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub workspace: Option<Workspace>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) is_shelf: bool,
     /// Its first version, which for a snapshot is the only one.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) start: Point,
@@ -152,6 +158,8 @@ pub struct Volume {
     pub(crate) base: Option<Base>,
     #[serde(skip)]
     pub(crate) meter: Arc<Meter>,
+    #[serde(skip)]
+    pub(crate) sequencer: Arc<Sequencer>,
     #[serde(skip)]
     pub(crate) gauges: Arc<Gauges>,
     /// Shared by every edition of the catalog, and kept by the log.
@@ -186,6 +194,9 @@ impl Volume {
             origin: None,
             base: None,
             meter: Arc::default(),
+            workspace: None,
+            is_shelf: false,
+            sequencer: Arc::default(),
             used_blocks: Arc::default(),
         }
     }

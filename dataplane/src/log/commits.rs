@@ -89,7 +89,9 @@ impl Commits {
         mut request: Box<Request>,
     ) {
         if request.edits.is_empty() {
-            return self.unapplied.push_front((appender.applied, request));
+            // A flush covers all that a read can have seen, even if that is not yet acknowledged.
+            let at = self.unapplied.partition_point(|(at, _)| *at <= appender.dispatched);
+            return self.unapplied.insert(at, (appender.dispatched, request));
         }
         let (mut blocks, mut needs_bases) = (0u64, false);
         for edit in &request.edits {
@@ -169,10 +171,13 @@ impl Commits {
         catalogs: impl Iterator<Item = &'a Catalog>,
     ) {
         let request = self.ready.front().expect("a commit is ready");
-        let mut verdict = Ok(());
+        let mut verdict = if request.is_abandoned() { Err(IoError::Aborted) } else { Ok(()) };
         for catalog in catalogs {
+            let grant = request.caller.as_deref().map(|caller| catalog.grant_of(caller));
+            let granted =
+                |it| grant.map_or(Ok(()), |grant| grant.check(it, Access::Write)).map(|()| it);
             for edit in &request.edits {
-                match catalog.check_write(edit.extent(), request.round) {
+                match catalog.check_write(edit.extent(), request.round).and_then(granted) {
                     Ok(volume)
                         if volume.reservations.bar(request.caller.as_deref(), Access::Write) =>
                     {

@@ -7,7 +7,9 @@ use super::Parts;
 use super::checkpointer::{Checkpointer, Promise};
 use super::scribe::Scribe;
 
-use crate::catalog::{Catalog, CatalogError, Change, Lineage, Moment, Reserve, Step};
+use crate::catalog::{
+    Catalog, CatalogError, Change, Lineage, Moment, ProgramChange, Reserve, Step,
+};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::handle::Reply;
@@ -119,6 +121,11 @@ impl Registrar {
                 | Change::Allow { .. }
                 | Change::Snapshot { .. }
                 | Change::Clone { .. }
+                | Change::Programs(
+                    ProgramChange::Shelf
+                        | ProgramChange::Load { .. }
+                        | ProgramChange::Branch { .. }
+                )
                 | Change::Rollback { .. }
                 | Change::Steer(Step::Begin { .. })
                 | Change::Reserve {
@@ -154,17 +161,26 @@ impl Registrar {
     ) -> bool {
         let Some(staged) = &mut self.staged else {
             let Some((change, answer)) = self.queue.pop_front() else { return false };
-            let branches = matches!(change, Change::Snapshot { .. });
+            let branches = matches!(
+                change,
+                Change::Snapshot { .. } | Change::Programs(ProgramChange::Branch { .. })
+            );
+            // Its base is written no more, so the shards need not keep anything for it yet.
+            let promotes = matches!(change, Change::Programs(ProgramChange::Promote { .. }));
             if let Change::Steer(step) = &change
                 && self.current.confirm(step, cx.time())
             {
                 answer.send(cx, Ok(()));
                 return true;
             }
-            if matches!(
-                change,
-                Change::Steer(_) | Change::Rollback { .. } | Change::Resize { shrink: true, .. }
-            ) {
+            if promotes
+                || matches!(
+                    change,
+                    Change::Steer(_)
+                        | Change::Rollback { .. }
+                        | Change::Resize { shrink: true, .. }
+                )
+            {
                 parts.commits.last_version = parts.commits.last_version + 1;
             }
             match self.changed(cx, parts, change) {
@@ -173,6 +189,8 @@ impl Registrar {
                     let (adoption, last) = (Arc::new(adoption), parts.appender.last());
                     let phase = if branches {
                         cx.mail.order_all(|| Order::Branch(adoption.lineage.clone()));
+                        Phase::Branching(last)
+                    } else if promotes {
                         Phase::Branching(last)
                     } else {
                         Phase::Storing(checkpointer.request(), last)

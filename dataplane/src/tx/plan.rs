@@ -47,7 +47,12 @@ pub(super) fn check_reach(
     caller: &Caller,
 ) -> Result<(), IoError> {
     reach.iter().try_for_each(|&(id, access)| match catalog.volume(id) {
-        Some(volume) => caller.grant.check(volume, access),
+        Some(volume) => {
+            catalog.grant_of(caller).check(volume, access)?;
+            let is_barred =
+                access == Access::Write && volume.reservations.bar(Some(caller), access);
+            (!is_barred).then_some(()).ok_or(IoError::Reserved)
+        }
         // What is gone hides nothing from a caller that may do all, and fails the commit later.
         None if caller.grant == Default::default() => Ok(()),
         None => Err(IoError::NoVolume),

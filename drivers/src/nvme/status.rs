@@ -68,6 +68,10 @@ statuses! {
     VERSION_NOT_YET = DO_NOT_RETRY | 0x7ca, "Version Not Reached";
     VERSION_SUPERSEDED = DO_NOT_RETRY | 0x7cb, "Version Superseded";
     REPLICA_DIVERGED = DO_NOT_RETRY | 0x7cc, "Replica Diverged";
+    PROGRAMS_BUSY = DO_NOT_RETRY | 0x7cd, "Too Many Programs";
+    NO_RUNTIME = DO_NOT_RETRY | 0x7ce, "No Runtime";
+    NO_INVOCATION = DO_NOT_RETRY | 0x7cf, "No Such Invocation";
+    OTHER_TERM = DO_NOT_RETRY | 0x7d0, "Sequencer in Another Term";
 }
 
 impl Status {

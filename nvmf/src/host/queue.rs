@@ -1,23 +1,21 @@
 //! One connection to a target, with many commands in flight.
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags};
 use skink_drivers::Crc;
 use skink_drivers::nvme::{Command, Completion, Sgl, Status, fabrics};
-use skink_security::TlsKey;
 use skink_security::chap::{Carrier, MESSAGE_BYTES_MAX};
 use skink_security::tls::{Names, Stream};
 
-use super::HostError;
+use super::{HostError, Options};
 use crate::inbound::Inbound;
 use crate::wire::{self, Body, DIGEST_BYTES, Fatal, Framing, Head, Initialize, Transfer};
 
-/// How long a target may stay silent while it owes an answer.
-const PATIENCE: Duration = Duration::from_secs(60);
+const GREETING_WAIT: Duration = Duration::from_secs(10);
 /// What every target takes in the capsule of an admin command.
 const ADMIN_IN_CAPSULE_BYTES: usize = 8192;
 
@@ -42,6 +40,7 @@ struct Slot {
     data: Vec<u8>,
     /// How much it may read.
     expected: usize,
+    may_be_short: bool,
     corrupt: bool,
 }
 
@@ -67,28 +66,22 @@ pub struct Queue {
     slots: Vec<Slot>,
     free: Vec<usize>,
     silent_since: Option<Instant>,
+    timeout: Duration,
 }
 
 impl Queue {
     /// Connects and exchanges greetings, for up to `depth` commands at once. Its first command must
-    /// be a Connect.
-    pub fn open(address: SocketAddr, framing: Framing, depth: usize) -> Result<Self, HostError> {
-        Self::open_with(address, None, framing, depth)
-    }
-
-    pub(super) fn open_with(
-        address: SocketAddr,
-        tls: Option<(&TlsKey, Names)>,
-        framing: Framing,
-        depth: usize,
-    ) -> Result<Self, HostError> {
-        let socket = TcpStream::connect_timeout(&address, Duration::from_secs(10))?;
+    /// be a Connect to `subsystem`.
+    pub fn open(options: &Options, subsystem: &str, depth: usize) -> Result<Self, HostError> {
+        let (framing, wait) = (options.framing, options.timeout.min(GREETING_WAIT));
+        let socket = TcpStream::connect_timeout(&options.address, wait)?;
         socket.set_nodelay(true)?;
-        let mut stream = match tls {
-            Some((key, names)) => Stream::connect(socket, key, names).map_err(HostError::Tls)?,
+        let names = Names { host: options.host.to_string(), subsystem: subsystem.to_owned() };
+        let mut stream = match &options.keys.tls {
+            Some(key) => Stream::connect(socket, key, names).map_err(HostError::Tls)?,
             None => socket.into(),
         };
-        stream.socket().set_read_timeout(Some(Duration::from_secs(10)))?;
+        stream.socket().set_read_timeout(Some(wait))?;
         let (mut greeting, request) =
             (Vec::new(), Initialize { dgst: framing.dgst(), ..Initialize::default() });
         Framing::default().encode(&mut greeting, wire::IC_REQ, 0, &request, 0);
@@ -115,6 +108,7 @@ impl Queue {
             slots: (0..depth).map(|_| Slot::default()).collect(),
             free: (0..depth).rev().collect(),
             silent_since: None,
+            timeout: options.timeout,
         })
     }
 
@@ -142,6 +136,7 @@ impl Queue {
             Sgl { length: (data.len().max(read_bytes) as u32).into(), kind, ..Sgl::default() };
         let slot = &mut self.slots[index];
         (slot.token, slot.expected, slot.corrupt) = (Some(token), read_bytes, false);
+        slot.may_be_short = crate::vendor::may_be_short(&command);
         slot.data.clear();
         let (now, later) = if in_capsule { (data, &[][..]) } else { (&[][..], data) };
         slot.data.extend_from_slice(later);
@@ -159,7 +154,7 @@ impl Queue {
         }
         let read = nonblocking(self.stream.read(self.inbound.room(usize::MAX)))?;
         if read == 0 && self.in_flight() > 0 {
-            if self.silent_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+            if self.silent_since.get_or_insert_with(Instant::now).elapsed() > self.timeout {
                 return Err(io::Error::new(
                     io::ErrorKind::TimedOut,
                     "the target stopped answering",
@@ -285,7 +280,11 @@ impl Queue {
         let slot = &mut self.slots[index];
         let status =
             if slot.corrupt { Status::TRANSIENT_TRANSPORT_ERROR } else { completion.status() };
-        let read = if status.ok().is_ok() { slot.expected } else { 0 };
+        let read = match status.ok() {
+            Ok(()) if slot.may_be_short => slot.data.len(),
+            Ok(()) => slot.expected,
+            Err(_) => 0,
+        };
         let data = slot.data.get(..read).ok_or(Fatal::OutOfRange)?;
         let token = slot.token.take().expect("the slot was busy");
         done(Answer { token, status, result: completion.result.get(), data });

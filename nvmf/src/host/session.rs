@@ -11,7 +11,6 @@ use skink_drivers::nvme::{
 };
 use skink_security::Keys;
 use skink_security::chap::{self, Parties};
-use skink_security::tls::Names;
 use uuid::Uuid;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -42,6 +41,8 @@ pub struct Options {
     pub flow_control: bool,
     /// The controller ends after this much silence; zero means never. Sending is the caller's job.
     pub keep_alive: Duration,
+    /// How long the target may stay silent while it owes an answer: a minute by default.
+    pub timeout: Duration,
     /// Unless it is nil, a Skink first ends any other session of this host that had the same.
     pub line: Uuid,
 }
@@ -61,6 +62,7 @@ impl Options {
             framing: Framing::default(),
             flow_control: true,
             keep_alive: Duration::ZERO,
+            timeout: Duration::from_secs(60),
             line: Uuid::nil(),
         }
     }
@@ -251,12 +253,9 @@ fn join(
     queue_id: u16,
     depth: usize,
 ) -> Result<(Queue, u16), HostError> {
-    let (Keys { secret, controller_secret, tls, .. }, host) =
+    let (Keys { secret, controller_secret, .. }, host) =
         (options.keys.clone(), options.host.to_string());
-    let tls = tls
-        .as_ref()
-        .map(|key| (key, Names { host: host.clone(), subsystem: subsystem.to_owned() }));
-    let mut queue = Queue::open_with(options.address, tls, options.framing, depth)?;
+    let mut queue = Queue::open(options, subsystem, depth)?;
     let attributes = if options.flow_control { 0 } else { fabrics::DISABLE_SQ_FLOW_CONTROL };
     let keep_alive = if queue_id == 0 { options.keep_alive.as_millis() as u32 } else { 0 };
     let dwords =

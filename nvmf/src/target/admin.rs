@@ -262,9 +262,13 @@ impl Connection {
 
     pub fn answer_with(&mut self, env: &mut Env<'_, '_>, slot: usize, mut data: Vec<u8>) {
         data.resize(self.slots[slot].command.sgl.length.get() as usize, 0);
+        self.answer_exactly(env, slot, &data);
+    }
+
+    pub fn answer_exactly(&mut self, env: &mut Env<'_, '_>, slot: usize, data: &[u8]) {
         self.start_data(slot, data.len());
-        self.outbound.bytes.extend_from_slice(&data);
-        self.finish_data(env, slot, self.framing.data_digest.then(|| Crc::of(&data)));
+        self.outbound.bytes.extend_from_slice(data);
+        self.finish_data(env, slot, self.framing.data_digest.then(|| Crc::of(data)));
     }
 
     /// The flush that a shutdown asked for has ended.

@@ -87,7 +87,7 @@ impl Connection {
         }
         let queue_id = (command.cdw10.get() >> 16) as u16;
         // The close of the old connection may never arrive, and its commands may come late.
-        if queue_id == 0 && data.line != [0; 16] {
+        if queue_id == 0 && !is_discovery && data.line != [0; 16] {
             let is_old = |it: &Arc<Controller>| it.line == data.line && it.host == host;
             subsystem.controllers().into_iter().filter(is_old).for_each(|old| old.die());
         }
@@ -136,24 +136,33 @@ impl Connection {
 
     fn join(&mut self, env: &Env<'_, '_>, joining: &Joining) -> Result<Role, Refusal> {
         let (subsystem, host, address) = (&env.shared.subsystem, &joining.host, self.peer.ip());
-        let terms = subsystem.terms(&env.shared.namespaces.catalog, host, address);
+        let catalog = &env.shared.namespaces.catalog;
+        let terms = subsystem.terms(catalog, host, address);
         let (admitted, is_encrypted) = (terms.is_some(), self.stream.names().is_some());
         if !admitted {
-            tracing::warn!(
-                "{address}: {host} is not on the list; let it in with `skink host allow`"
-            );
+            match catalog.denied().contains(host) {
+                true => tracing::warn!("{address}: {host} has been denied, and stays out"),
+                false => tracing::warn!(
+                    "{address}: {host} is not on the list; let it in with `skink host allow`"
+                ),
+            }
             if !joining.is_discovery {
                 return Err((Status::CONNECT_INVALID_HOST, 0));
             }
         }
         let terms = terms.unwrap_or_default();
-        // Hosts bring no keys to discovery, which tells only where the subsystem is.
-        if !joining.is_discovery && terms.keys.tls.is_some() && !is_encrypted {
+        // Hosts bring no keys to discovery, which tells only where the subsystem is. The key may have
+        // been replaced since the handshake.
+        if !joining.is_discovery
+            && terms.keys.tls.is_some()
+            && terms.keys.tls.as_ref() != self.stream.key()
+        {
             tracing::warn!("{address}: {host} has a TLS key, and must connect with that");
             return Err((Status::CONNECT_INVALID_HOST, 0));
         }
         let (host_id, grant) = (uuid::Uuid::from_bytes(joining.host_id), terms.grant);
-        self.caller = Arc::new(Caller { host: Some(host.clone()), host_id, grant });
+        let (listed, gone) = (catalog.hosts_edition(), Arc::default());
+        self.caller = Arc::new(Caller { host: Some(host.clone()), host_id, grant, listed, gone });
         self.is_barred = !joining.is_discovery && terms.keys.secret.is_some();
         let wrong_controller = invalid_in_data(offset_of!(ConnectData, cntlid));
         if joining.queue_id == 0 {

@@ -20,6 +20,7 @@ use super::budget::Budget;
 use super::connect::Joining;
 use super::controller::Controller;
 use super::decode::{Action, Namespaces, Plan};
+use super::invocations::Fetch;
 use super::outbound::Outbound;
 use super::receive::Receiver;
 use super::subsystem::Subsystem;
@@ -82,6 +83,16 @@ pub(super) struct Slot {
     pub partner: Option<usize>,
 }
 
+impl Slot {
+    /// The first `length` bytes that the host has sent.
+    pub fn take_data(&mut self, length: usize) -> Vec<u8> {
+        let mut data = Vec::with_capacity(self.pages.len() * skink_drivers::PAGE_BYTES);
+        self.pages.drain(..).for_each(|page| data.extend_from_slice(&page[..]));
+        data.truncate(length);
+        data
+    }
+}
+
 pub(super) struct Connection {
     pub key: usize,
     pub stream: Stream,
@@ -104,6 +115,7 @@ pub(super) struct Connection {
     /// Commands that wait for pages, in order.
     pub waiting: VecDeque<usize>,
     pub fuse_first: Option<usize>,
+    pub fetches: Vec<Fetch>,
     /// Its part of the budget, and its commands in the store and awaiting data.
     pub held: usize,
     pub in_store: usize,
@@ -141,6 +153,7 @@ impl Connection {
             free_slots: Vec::new(),
             waiting: VecDeque::new(),
             fuse_first: None,
+            fetches: Vec::new(),
             held: 0,
             in_store: 0,
             receiving: 0,
@@ -167,8 +180,15 @@ impl Connection {
     #[inline]
     pub fn answer(&mut self, env: &mut Env<'_, '_>, slot: usize, status: Status, result: u64) {
         let cid = self.slots[slot].command.cid;
-        // A lost conflict is in the ordinary course of things.
-        if status != Status::SUCCESS && status != Status::TX_CONFLICT {
+        // What a client answers by trying again is in the ordinary course of things.
+        if !matches!(
+            status,
+            Status::SUCCESS
+                | Status::TX_CONFLICT
+                | Status::PROGRAMS_BUSY
+                | Status::NO_INVOCATION
+                | Status::OTHER_TERM
+        ) {
             self.log_error(env, slot, status);
         }
         let completion = Completion {
@@ -278,6 +298,7 @@ impl Connection {
         if std::mem::replace(&mut self.closed, true) {
             return;
         }
+        self.caller.gone.store(true, Ordering::Release);
         let _ = self.stream.socket().shutdown(Shutdown::Both);
         env.shared.budget.release(std::mem::take(&mut self.outbound).pages(), &mut self.held);
         for slot in 0..self.slots.len() {
@@ -286,6 +307,7 @@ impl Connection {
             }
         }
         self.waiting.clear();
+        self.fetches.clear();
         (self.readable, self.writable) = (false, false);
         match &self.role {
             Role::Io(controller) => controller.state().draining += 1,
@@ -329,7 +351,11 @@ impl Connection {
             return self.close(env);
         }
         let (admitted, grant) = (terms.is_some(), terms.unwrap_or_default().grant);
-        let caller = Arc::new(Caller { grant, ..Caller::clone(&self.caller) });
+        let caller = Arc::new(Caller {
+            grant,
+            listed: catalog.hosts_edition(),
+            ..Caller::clone(&self.caller)
+        });
         let before = std::mem::replace(&mut self.caller, caller);
         if let Role::Admin(admin) = &mut self.role {
             admin.notice_changes(
@@ -337,6 +363,8 @@ impl Connection {
                 (&env.shared.namespaces, &self.caller),
                 admitted,
             );
+        } else {
+            self.review_waiting(env);
         }
     }
 

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Grant, Listed, Op, Query, TRANSFER_BYTES_MAX,
-    Volume, VolumeId, pages_for,
+    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Count, Errand, Grant, Listed, Op, Query,
+    TRANSFER_BYTES_MAX, Term, Volume, VolumeId, pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
 
@@ -92,6 +92,10 @@ pub(super) enum Action {
     List,
     /// A query, or a call on a transaction, with this much data either way.
     Call(usize),
+    /// With this much data.
+    Invoke(usize),
+    Fetch,
+    Count(VolumeId, Term, Count),
     Reserve(VolumeId),
     Report(VolumeId),
     /// A hint, which needs no work.
@@ -138,6 +142,9 @@ impl Plan {
                 Action::Zero(span) => 2 * span.ragged_ends(),
                 Action::Deallocate(span, ranges) => 2 * span.ragged_ends() * ranges,
                 Action::Flush
+                | Action::Invoke(_)
+                | Action::Fetch
+                | Action::Count(..)
                 | Action::Reserve(_)
                 | Action::Report(_)
                 | Action::Nothing
@@ -276,11 +283,12 @@ fn own(
         return Err(Status::INVALID_OPCODE);
     }
     let length = data_length(command, in_capsule)?;
+    let named = || {
+        let volume = catalog.volume(VolumeId(command.cdw2.get()));
+        volume.filter(|volume| caller.grant.covers(volume)).ok_or(Status::INVALID_NAMESPACE)
+    };
     let span = |length: u64| {
-        let volume = catalog
-            .volume(VolumeId(command.cdw2.get()))
-            .filter(|volume| caller.grant.covers(volume));
-        let (volume, start) = (volume.ok_or(Status::INVALID_NAMESPACE)?, command.first_block());
+        let (volume, start) = (named()?, command.first_block());
         let changes = matches!(command.opcode, WRITE | DISCARD);
         permit(caller, volume, changes)?;
         let fills = changes && command.cdw3 != 0;
@@ -309,6 +317,17 @@ fn own(
             Action::ReadCheapest(span((length - Bounds::BYTES) as u64)?)
         }
         (FLUSH, 0) => Action::Flush,
+        (INVOKE, 1..=Errand::BYTES_MAX) => Action::Invoke(length),
+        (FETCH, 4..) => Action::Fetch,
+        (COUNT, 0) => {
+            let (volume, (term, count)) =
+                (named()?, vendor::count(command).ok_or(Status::INVALID_FIELD)?);
+            permit(caller, volume, count.access() == Access::Write)?;
+            if volume.reservations.bar(Some(caller), count.access()) {
+                return Err(Status::RESERVATION_CONFLICT);
+            }
+            Action::Count(volume.id, term, count)
+        }
         (LIST, _) if (size_of::<Listed>()..=Op::PART_BYTES).contains(&length) => Action::List,
         _ if vendor::call(command, length).is_some()
             || vendor::query(command, length).is_some() =>

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use skink_dataplane::{Request, VolumeId};
+use skink_dataplane::{IoError, Request, VolumeId};
 use skink_drivers::CrcStream;
 use skink_drivers::nvme::{Command, DsmRange, Status, nvm};
 use zerocopy::FromBytes;
@@ -54,6 +54,19 @@ impl Connection {
         let slot = &mut self.slots[index];
         slot.plan = slot.plan.clone().and(Err(status));
         slot.pages.clear();
+    }
+
+    /// Refuses the reads that wait for pages and are no longer allowed. The log checks writes.
+    pub fn review_waiting(&mut self, env: &Env<'_, '_>) {
+        for at in 0..self.waiting.len() {
+            let (index, namespaces) = (self.waiting[at], &env.shared.namespaces);
+            let slot = &self.slots[index];
+            if slot.plan.as_ref().is_ok_and(|plan| plan.incoming == 0)
+                && let Err(status) = super::decode::io(&slot.command, 0, namespaces, &self.caller)
+            {
+                self.refuse(index, status);
+            }
+        }
     }
 
     fn check_pair(&mut self, first: usize, second: usize) {
@@ -211,6 +224,14 @@ impl Connection {
                 self.answer_with(env, index, listing);
             }
             Action::Call(length) => self.call(env, index, length),
+            Action::Invoke(length) => self.invoke(env, index, length),
+            Action::Fetch => self.fetch(env, index),
+            Action::Count(volume, term, count) => {
+                let volume = env.shared.namespaces.catalog.volume(volume).ok_or(IoError::NoVolume);
+                let before = volume.and_then(|volume| volume.count(term, count));
+                let (status, result) = before.map_or_else(status_of, |it| (Status::SUCCESS, it));
+                self.answer(env, index, status, result);
+            }
             Action::Reserve(volume) => {
                 let slot = &self.slots[index];
                 let Some(action) = reservations::parse(&slot.command, &slot.pages[0][..]) else {
@@ -244,9 +265,7 @@ impl Connection {
     fn call(&mut self, env: &mut Env<'_, '_>, index: usize, length: usize) {
         let mut request = self.request(env, index);
         let slot = &mut self.slots[index];
-        request.payload.reserve_exact(slot.pages.len() * skink_drivers::PAGE_BYTES);
-        slot.pages.drain(..).for_each(|page| request.payload.extend_from_slice(&page[..]));
-        request.payload.truncate(length);
+        request.payload = slot.take_data(length);
         request.caller = Some(self.caller.clone());
         match vendor::query(&slot.command, length) {
             Some(query) => env.port.ask(request, query),

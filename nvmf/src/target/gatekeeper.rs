@@ -47,19 +47,28 @@ pub(super) fn run(subsystem: &Weak<Subsystem>, errands: &Receiver<Errand>) {
 }
 
 fn encrypt(subsystem: &Arc<Subsystem>, socket: TcpStream, core: CoreId) {
+    let named = std::cell::Cell::new(None);
     let find = |Names { host, subsystem: wanted }: &Names| {
         let is_ours = [subsystem.nqn.as_str(), fabrics::DISCOVERY_NQN].contains(&wanted.as_str());
         let host: Nqn = host.parse().ok().filter(|_| is_ours)?;
-        subsystem.store.catalog().hosts().get(&host)?.keys.tls.clone()
+        let key = subsystem.store.catalog().hosts().get(&host).and_then(|it| it.keys.tls.clone());
+        named.set(Some((host, key.is_some())));
+        key
     };
     let peer = socket.peer_addr();
     match (Stream::accept(socket, &find), peer) {
         (Ok(stream), _) => return subsystem.deliver(stream, core),
-        (Err(error), Ok(peer)) => {
-            tracing::warn!(
-                "{peer}: no TLS: {error}; check the host's name and key against `skink host list`"
-            )
-        }
+        (Err(error), Ok(peer)) => match named.take() {
+            Some((host, true)) => tracing::warn!(
+                "{peer}: no TLS with {host}: {error}; check that both have the same key"
+            ),
+            Some((host, false)) => tracing::warn!(
+                "{peer}: no TLS with {host}, which has no such key; see `skink host list`"
+            ),
+            None => tracing::warn!(
+                "{peer}: no TLS: {error}; it must offer a pre-shared key for this subsystem"
+            ),
+        },
         _ => {}
     }
     subsystem.connections.fetch_sub(1, Ordering::Relaxed);

@@ -14,6 +14,7 @@ mod execute;
 mod features;
 mod gatekeeper;
 mod identify;
+mod invocations;
 mod logs;
 mod outbound;
 mod poller;

@@ -247,6 +247,7 @@ impl Frontend for Target {
             busy |= connection.poll_attempt(env)
                 | connection.start_waiting(env)
                 | connection.receive(env);
+            busy |= !connection.fetches.is_empty() && connection.poll_fetches(env);
             if !matches!(connection.role, Role::Io(_)) && !connection.closed {
                 connection.poll_joining(env);
                 connection.post_events(env);
@@ -279,6 +280,7 @@ impl Frontend for Target {
                 && (connection.readable
                     || connection.receiver.is_paused()
                     || !connection.waiting.is_empty()
+                    || !connection.fetches.is_empty()
                     || connection.writable && !connection.outbound.is_empty()
                     || matches!(connection.attempt, Attempt::Away(..))
                     || matches!(connection.role, Role::Joining(_)));

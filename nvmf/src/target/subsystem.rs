@@ -13,6 +13,7 @@ use skink_security::tls::Stream;
 use super::CONNECTIONS_MAX;
 use super::controller::Controller;
 use super::gatekeeper::{self, Errand};
+use super::invocations::Unclaimed;
 
 /// IDs from FFF0h up are reserved.
 const CONTROLLER_ID_MAX: u16 = 0xffef;
@@ -65,6 +66,7 @@ pub struct Subsystem {
     /// Raised to make every core look over its connections, and then answer.
     pub(super) roll_call: AtomicU64,
     pub(super) listeners: OnceLock<Vec<SocketAddr>>,
+    pub(super) unclaimed: Unclaimed,
     strangers: Strangers,
     errands: Sender<Errand>,
     registry: Mutex<Registry>,
@@ -85,6 +87,7 @@ impl Subsystem {
             connections: AtomicUsize::new(0),
             roll_call: AtomicU64::new(0),
             listeners: OnceLock::new(),
+            unclaimed: Unclaimed::default(),
             strangers,
             errands,
             registry: Mutex::default(),

@@ -6,6 +6,7 @@ mod identity;
 #[allow(unsafe_code)]
 mod library;
 
+use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
@@ -32,6 +33,7 @@ pub fn ensure_available() -> io::Result<()> {
 struct Tls {
     engine: Engine,
     names: Names,
+    key: Option<TlsKey>,
     scratch: Vec<u8>,
     /// Records on their way out, how much of them has gone, and the bytes that they stand for.
     records: Vec<u8>,
@@ -63,7 +65,13 @@ impl Stream {
 
     /// Shakes hands as a target, with the key that `find` has for the names that the host gives. It blocks.
     pub fn accept(socket: TcpStream, find: FindKey<'_>) -> io::Result<Self> {
-        Self::shake(socket, Engine::new(None)?, Handshake { find: Some(find), chosen: None })
+        // The search ends with the key that is chosen.
+        let last = Cell::new(None);
+        let find = |names: &Names| find(names).inspect(|key| last.set(Some(key.clone())));
+        let mut stream =
+            Self::shake(socket, Engine::new(None)?, Handshake { find: Some(&find), chosen: None })?;
+        stream.tls.iter_mut().for_each(|tls| tls.key = last.take());
+        Ok(stream)
     }
 
     fn shake(
@@ -94,7 +102,16 @@ impl Stream {
         }
         let (_, names) = handshake.chosen.ok_or(io::ErrorKind::InvalidData)?;
         let (sent, unreported) = (records.len(), 0);
-        let tls = Tls { engine, names, scratch, records, sent, unreported, may_have_more: true };
+        let tls = Tls {
+            engine,
+            names,
+            key: None,
+            scratch,
+            records,
+            sent,
+            unreported,
+            may_have_more: true,
+        };
         Ok(Self { socket, tls: Some(Box::new(tls)) })
     }
 
@@ -107,6 +124,11 @@ impl Stream {
     /// Whose key it is encrypted with, if it is.
     pub fn names(&self) -> Option<&Names> {
         self.tls.as_ref().map(|tls| &tls.names)
+    }
+
+    /// The key that it was accepted with.
+    pub fn key(&self) -> Option<&TlsKey> {
+        self.tls.as_ref()?.key.as_ref()
     }
 
     /// Whether a read may get something though the socket has nothing.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
 use super::{Greeting, HELLO, read_line, write_line};
-use crate::calls::{Call, Serving};
+use crate::calls::Serving;
 
 pub struct Client {
     stream: BufReader<UnixStream>,
@@ -62,7 +62,7 @@ impl Client {
         self.greeting.serving.is_some() || self.greeting.program
     }
 
-    pub fn call(&mut self, call: &Call) -> Result<Value> {
+    pub fn call(&mut self, call: &impl serde::Serialize) -> Result<Value> {
         let mut answer = exchange(&mut self.stream, serde_json::to_value(call)?).context(
             "the appliance stopped before it answered, so this may or may not have been done",
         )?;

@@ -113,6 +113,10 @@ fn answer(request: &Request, service: &Service) -> Outcome {
     }
     match (request.parse(), service.more) {
         (Err((METHOD_NOT_FOUND, _)), Some(more)) => more(service, request),
+        (Err((METHOD_NOT_FOUND, why)), None) => Err((
+            METHOD_NOT_FOUND,
+            format!("{why} while a program has the store open in local mode"),
+        )),
         (call, _) => service.answer(call?).map_err(|error| (FAILED, format!("{error:#}"))),
     }
 }

@@ -5,6 +5,7 @@
 
 mod files;
 mod keys;
+mod log;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -47,6 +48,15 @@ struct Host {
     calls: BTreeMap<u64, (Op, Pending<Vec<u8>, IoError>)>,
 }
 
+impl Host {
+    fn cut_power(&mut self) {
+        let Self { rng, media, machine, cuts, calls, .. } = self;
+        (*media, *cuts) = (media.after_power_cut(), *cuts + 1);
+        *machine = Machine::open(media, crate::world::settings(rng, None), rng.u64(..)).unwrap();
+        calls.values_mut().for_each(|(op, pending)| *pending = machine.handle.start(op.clone()));
+    }
+}
+
 /// It repeats what a power cut has left unanswered.
 struct Wire(Arc<Mutex<Host>>);
 
@@ -57,19 +67,14 @@ impl Transport for Wire {
     }
 
     fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) {
-        let Host { rng, media, machine, crashes, cuts, calls } = &mut *self.0.lock().unwrap();
+        let host = &mut *self.0.lock().unwrap();
         while block && answers.is_empty() {
-            machine.step();
-            let is_committing = calls.values().any(|call| matches!(call.0, Op::Commit { .. }));
-            if *crashes && is_committing && rng.u32(..6000) == 0 {
-                (*media, *cuts) = (media.after_power_cut(), *cuts + 1);
-                *machine =
-                    Machine::open(media, crate::world::settings(rng, None), rng.u64(..)).unwrap();
-                calls
-                    .values_mut()
-                    .for_each(|(op, pending)| *pending = machine.handle.start(op.clone()));
+            host.machine.step();
+            let is_committing = host.calls.values().any(|call| matches!(call.0, Op::Commit { .. }));
+            if host.crashes && is_committing && host.rng.u32(..6000) == 0 {
+                host.cut_power();
             }
-            calls.retain(|&token, (_, pending)| {
+            host.calls.retain(|&token, (_, pending)| {
                 pending
                     .poll()
                     .map(|answer| answers.push((token, answer.map_err(Into::into))))
@@ -102,21 +107,21 @@ fn count_failure(error: Error, tally: &mut Tally) {
     }
 }
 
-fn live<S: Subject>(seed: u64, tally: &mut Tally) {
+/// A store with the volume `v`.
+fn start(seed: u64) -> (Rng, Arc<Mutex<Host>>, Client) {
     fastrand::seed(seed);
     let mut rng = Rng::with_seed(seed);
     let media = Media::format(&mut rng, &[256 + 40 * 128; 2], Some(128));
     let mut machine = Machine::open(&media, crate::world::settings(&mut rng, None), seed).unwrap();
     machine.create("v", [1 << 20, 3 << 20, 12 << 20, 12 << 20][seed as usize % 4], false);
-    let host = Arc::new(Mutex::new(Host {
-        rng: rng.fork(),
-        media,
-        machine,
-        crashes: false,
-        cuts: 0,
-        calls: BTreeMap::new(),
-    }));
-    let client = Client::over(Wire(host.clone()));
+    let host =
+        Host { rng: rng.fork(), media, machine, crashes: false, cuts: 0, calls: BTreeMap::new() };
+    let host = Arc::new(Mutex::new(host));
+    (rng, host.clone(), Client::over(Wire(host)))
+}
+
+fn live<S: Subject>(seed: u64, tally: &mut Tally) {
+    let (mut rng, host, client) = start(seed);
     let subject = S::format(&client, &client.volume("v").unwrap(), &mut rng);
     let (mut model, mut open) = (S::Model::default(), Vec::<Open<S>>::new());
     let (width, length) = (rng.usize(1..=5), [2, 8, 30][rng.usize(..3)]);
@@ -172,27 +177,34 @@ fn live<S: Subject>(seed: u64, tally: &mut Tally) {
     tally.add("power cuts", host.lock().unwrap().cuts);
 }
 
-fn run<S: Subject>(seeds: u64, events: &[&str]) {
+const RACES: [&str; 2] = ["conflicts", "commits beside others"];
+
+fn run(live: fn(u64, &mut Tally), seeds: u64, events: &[&str]) {
     let mut tally = Tally::default();
     for seed in crate::seeds(seeds) {
         assert!(
-            catch_unwind(AssertUnwindSafe(|| live::<S>(seed, &mut tally))).is_ok(),
+            catch_unwind(AssertUnwindSafe(|| live(seed, &mut tally))).is_ok(),
             "failed; replay with SKINK_SEEDS={seed}"
         );
     }
     println!("{tally:#?}");
     if std::env::var("SKINK_SEEDS").is_err() {
-        tally.assert_covers(&["power cuts", "conflicts", "commits beside others", "full"]);
+        tally.assert_covers(&["power cuts", "full"]);
         tally.assert_covers(events);
     }
 }
 
 #[test]
 fn the_key_value_stores_agree_with_a_map() {
-    run::<keys::Keys>(12, &[]);
+    run(live::<keys::Keys>, 12, &RACES);
 }
 
 #[test]
 fn the_file_system_agrees_with_a_map() {
-    run::<files::Tree>(8, &["still truncating"]);
+    run(live::<files::Tree>, 8, &[RACES[0], RACES[1], "still truncating"]);
+}
+
+#[test]
+fn the_log_agrees_with_a_map() {
+    run(log::live, 8, &["refused"]);
 }

@@ -166,7 +166,11 @@ impl World {
         if found.origin.is_some() {
             return self.machine.change(deletion(&found));
         }
-        self.machine.discard(volume, bad.offset..bad.offset + bad.length).unwrap();
+        match self.machine.discard(volume, bad.offset..bad.offset + bad.length) {
+            // Hiding a base's blocks takes room.
+            Err(IoError::Full) if found.base_version().is_some() => return self.machine.change(deletion(&found)),
+            result => result.unwrap(),
+        }
         let (first, stamps) =
             ((bad.offset / SECTOR) as usize, vec![0; (bad.length / SECTOR) as usize]);
         self.model.apply(&[Run { volume, first, stamps }]);
