@@ -1,5 +1,6 @@
 //! Work that runs beside the store, on threads of its own. The store passes bytes to it and back.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
@@ -34,6 +35,7 @@ pub struct Errand {
     /// What the caller has sent.
     pub message: Vec<u8>,
     progress: Arc<Progress>,
+    lingers: Cell<bool>,
     reply: Option<Reply<Result<Vec<u8>, IoError>>>,
 }
 
@@ -43,14 +45,21 @@ impl Errand {
     /// The longest message, and the longest answer.
     pub const BYTES_MAX: usize = 516 << 10;
 
-    /// Says, now or later, whether nobody waits for it any more.
-    pub fn abandoned(&self) -> impl Fn() -> bool + Send + 'static {
-        let (progress, store) = (self.progress.clone(), self.store.store().clone());
-        move || progress.abandoned.load(Ordering::Relaxed) || store.is_stopped()
+    /// Whether nobody waits for it any more.
+    pub fn is_abandoned(&self) -> bool {
+        self.progress.abandoned.load(Ordering::Relaxed) || self.store.store().is_stopped()
+    }
+
+    /// Says that it takes long, so that reactors no longer give way to it.
+    pub fn linger(&self) {
+        if !self.lingers.replace(true) {
+            self.store.store().errands.brief.fetch_sub(1, Ordering::Relaxed);
+        }
     }
 
     /// Ends it.
     pub fn answer(self, answer: Vec<u8>) {
+        self.linger();
         if let Some(reply) = self.reply {
             drop(self.progress);
             return reply.send(Ok(answer));
@@ -84,6 +93,19 @@ pub(crate) struct Errands {
     annex: OnceLock<Box<dyn Annex>>,
     /// The annex's threads never take this, so a reactor cannot wait for one of them.
     started: Mutex<Vec<(Option<Nqn>, Weak<Progress>)>>,
+    /// Those that are running, and do not linger.
+    brief: AtomicUsize,
+}
+
+impl Errands {
+    /// For a reactor with nothing to do. An errand may be waiting for its CPU, and would otherwise wait
+    /// out its spinning at each step.
+    #[inline]
+    pub fn give_way(&self) {
+        if self.brief.load(Ordering::Relaxed) > 0 {
+            std::thread::yield_now();
+        }
+    }
 }
 
 impl Store {
@@ -133,7 +155,8 @@ impl Store {
         }
         let progress = Arc::<Progress>::default();
         started.push((caller.host.clone(), Arc::downgrade(&progress)));
+        self.errands.brief.fetch_add(1, Ordering::Relaxed);
         let store = Handle::acting_for(self.clone(), caller);
-        Ok((&**annex, Errand { store, message, progress, reply: None }))
+        Ok((&**annex, Errand { store, message, progress, lingers: Cell::new(false), reply: None }))
     }
 }

@@ -167,6 +167,8 @@ impl<F: Frontend> Reactor<F> {
                     doorbell.silence();
                 }
                 doorbell.disarm();
+            } else {
+                store.errands.give_way();
             }
         }
     }

@@ -4,14 +4,15 @@
  */
 #include "skink.h"
 
-enum { BLOCK = 4096, FRAGMENT = 16, LANES = 16, ENTRIES = 17 * 16, ROOT = 2, TREE = 2, INLINE = 0 };
+enum { BLOCK = 4096, FRAGMENT = 16, LANES = 16, ENTRIES = 17 * 16, ROOT = 2, TREE = 2, INLINE = 0, INPUT_MAX = 130 + 1024 };
 
 typedef struct {
     const uint8_t *start;
     uint32_t length;
 } bytes;
 
-static uint8_t input[130 + 1024], page[BLOCK], block[BLOCK];
+static uint8_t input[INPUT_MAX + 8], blocks[(ROOT + 1) * BLOCK + 8];
+static uint8_t *const block = blocks, *const page = blocks + ROOT * BLOCK;
 
 #define LOAD(type, from) ({ type value; __builtin_memcpy(&value, from, sizeof value); value; })
 
@@ -19,9 +20,14 @@ static _Noreturn void damaged(void) { SKINK_FAIL(1, "the tree is damaged; run `s
 
 static inline int compare(bytes a, bytes b) {
     uint32_t common = a.length < b.length ? a.length : b.length, at = 0;
-    while (at + 8 <= common && LOAD(uint64_t, a.start + at) == LOAD(uint64_t, b.start + at)) at += 8;
-    for (; at < common; at++)
-        if (a.start[at] != b.start[at]) return a.start[at] - b.start[at];
+    /* Each buffer has room to read a word past its end. */
+    for (; at < common; at += 8) {
+        uint64_t difference = LOAD(uint64_t, a.start + at) ^ LOAD(uint64_t, b.start + at);
+        if (!difference) continue;
+        at += __builtin_ctzll(difference) / 8;
+        if (at < common) return a.start[at] - b.start[at];
+        break;
+    }
     return a.length - b.length;
 }
 
@@ -44,10 +50,10 @@ static bytes search(bytes key, int exact) {
 }
 
 /* Returns what is left of `length`. */
-static uint32_t send(skink_volume volume, uint64_t first, uint32_t blocks, uint32_t length) {
+static uint32_t send(skink_volume volume, uint64_t first, uint32_t count, uint32_t length) {
     static uint8_t run[4 * BLOCK];
-    for (uint32_t done = 0; done < blocks * BLOCK && length;) {
-        uint32_t part = blocks * BLOCK - done;
+    for (uint32_t done = 0; done < count * BLOCK && length;) {
+        uint32_t part = count * BLOCK - done;
         part = part < length ? part : length;
         part = part < sizeof run ? part : sizeof run;
         skink_read(volume, first * BLOCK + done, run, part);
@@ -58,21 +64,23 @@ static uint32_t send(skink_volume volume, uint64_t first, uint32_t blocks, uint3
 }
 
 void run(void) {
-    uint32_t length = skink_input(input, sizeof input), space = 0;
-    while (length <= sizeof input && space < length && input[space] != ' ') space++;
-    if (length > sizeof input || space == length) SKINK_FAIL(1, "the input is a volume's name, a space and a key");
+    uint32_t length = skink_input(input, INPUT_MAX), space = 0;
+    while (length <= INPUT_MAX && space < length && input[space] != ' ') space++;
+    if (length > INPUT_MAX || space == length) SKINK_FAIL(1, "the input is a volume's name, a space and a key");
     bytes key = {input + space + 1, length - space - 1}, found;
     skink_volume volume = skink_open((char *)input, space);
 
     skink_keep(1);
-    skink_read(volume, 0, block, 32);
+    /* The header and the root at once. */
+    skink_peek(volume, 0, blocks, (ROOT + 1) * BLOCK);
+    skink_mark(volume, 0, 32);
     if (compare((bytes){block, 8}, (bytes){(uint8_t *)"SKINKAPP", 8}) || LOAD(uint32_t, block + 8) != 1 ||
         LOAD(uint32_t, block + 12) != TREE)
         SKINK_FAIL(1, "the volume holds no B-tree");
 
     /* A leaf's range changes only when it is written whole, so nothing above it is relied on. */
     for (uint64_t at = ROOT, tag = 0, depth = 0;; depth++) {
-        skink_peek(volume, at * BLOCK, page, BLOCK);
+        if (depth) skink_peek(volume, at * BLOCK, page, BLOCK);
         if (depth > 64 || (tag && tag != LOAD(uint64_t, page)) || LOAD(uint32_t, page + 8) != LOAD(uint32_t, block + 16))
             damaged();
         int is_leaf = LOAD(uint32_t, page + 12) == 0;

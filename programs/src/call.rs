@@ -1,6 +1,5 @@
 //! One call: finds its program, and runs that in a transaction.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use skink_client::{
@@ -17,15 +16,15 @@ const TIME_MAX: Duration = Duration::from_secs(20);
 const BRIEF: Duration = Duration::from_millis(5);
 
 /// What a program sees of the store, and for how long.
-pub(crate) struct Setting {
+pub(crate) struct Setting<'a> {
     client: Client,
     /// In a workspace: its clone, and the name of the volume that it stands for.
     workspace: Option<(Volume, Option<VolumeName>)>,
     started: Instant,
-    abandoned: Box<dyn Fn() -> bool + Send>,
+    errand: &'a Errand,
 }
 
-impl Setting {
+impl Setting<'_> {
     pub fn open(&self, name: &str) -> Result<Volume, Error> {
         match &self.workspace {
             Some((clone, Some(original))) if original.as_str() == name => Ok(clone.clone()),
@@ -44,7 +43,7 @@ impl Setting {
 
     /// Fails if the call should end now.
     pub fn go_on(&self) -> Result<(), Error> {
-        match self.started.elapsed() > TIME_MAX || (self.abandoned)() {
+        match self.started.elapsed() > TIME_MAX || self.errand.is_abandoned() {
             true => Err(Fault::Time.into()),
             false => Ok(()),
         }
@@ -53,6 +52,7 @@ impl Setting {
     /// Like `go_on`, for a program that has been computing.
     pub fn go_on_computing(&self) -> Result<(), Error> {
         if self.started.elapsed() > BRIEF {
+            self.errand.linger();
             crate::pool::yield_priority();
         }
         self.go_on()
@@ -61,7 +61,7 @@ impl Setting {
 
 fn find<'c>(
     catalog: &'c Catalog,
-    setting: &mut Setting,
+    setting: &mut Setting<'_>,
     Program { name: wanted, workspace, .. }: &Program,
 ) -> Result<&'c Module, Error> {
     let mut version = wanted.version;
@@ -86,11 +86,12 @@ fn run(modules: &Compiled, errand: &Errand) -> Result<Vec<u8>, Error> {
         return Err(Fault::Input.into());
     }
     let (client, store) = (Client::local(errand.store.clone()), errand.store.store());
-    let (started, abandoned) = (Instant::now(), Box::new(errand.abandoned()));
-    let mut setting = Setting { client: client.clone(), workspace: None, started, abandoned };
+
+    let mut setting =
+        Setting { client: client.clone(), workspace: None, started: Instant::now(), errand };
     let catalog = store.catalog();
     let module = find(&catalog, &mut setting, &program)?;
-    let sandbox: Arc<_> = modules.get(&Handle::new(store.clone()), module)?;
+    let sandbox = modules.get(&Handle::new(store.clone()), module)?;
     let work = |tx: &mut Transaction| sandbox.run(&setting, tx, input);
     let Some(handle) = within else { return client.transact(Isolation::Serializable, work) };
     let mut tx = client.take_over(handle)?;

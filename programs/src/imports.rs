@@ -106,7 +106,7 @@ fn span(offset: u64, length: impl Into<u64>) -> Result<Range<u64>, IoError> {
 
 /// One run's dealings with the store.
 pub(crate) struct Dealings<'a> {
-    pub setting: &'a Setting,
+    pub setting: &'a Setting<'a>,
     pub tx: &'a mut Transaction,
     pub input: &'a [u8],
     pub output: Vec<u8>,

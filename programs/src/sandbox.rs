@@ -89,7 +89,7 @@ impl Sandbox {
     /// Returns the output.
     pub fn run(
         &self,
-        setting: &Setting,
+        setting: &Setting<'_>,
         tx: &mut Transaction,
         input: &[u8],
     ) -> Result<Vec<u8>, Error> {

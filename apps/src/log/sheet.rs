@@ -146,11 +146,6 @@ impl Sheet {
         })
     }
 
-    fn set(&mut self, space: &mut Space<'_>, at: usize, slot: Slot) -> Result<()> {
-        self.slots[at] = slot;
-        space.write(self.bytes_of(at).start, slot.as_bytes())
-    }
-
     /// Gives each slot, which has no entry, its cell.
     pub fn write(&mut self, space: &mut Space<'_>, cells: &[(usize, &Cell)]) -> Result<()> {
         let mut data = cells.iter().map(|(_, cell)| cell.data()).collect::<Vec<_>>().concat();
@@ -166,14 +161,16 @@ impl Sheet {
                 Cell::Trimmed => (TRIMMED, 0),
             };
             let length = cell.data().len() as u32;
-            self.set(
-                space,
-                at,
-                Slot { place: place.into(), length: length.into(), nonce: nonce.into() },
-            )?;
+            self.slots[at] =
+                Slot { place: place.into(), length: length.into(), nonce: nonce.into() };
             next += u64::from(length);
         }
-        Ok(())
+        cells.chunk_by(|a, b| a.0 + 1 == b.0).try_for_each(|run| {
+            space.write(
+                self.bytes_of(run[0].0).start,
+                self.slots[run[0].0..][..run.len()].as_bytes(),
+            )
+        })
     }
 
     /// Marks a slot as trimmed, and frees the blocks that only its entry was in.

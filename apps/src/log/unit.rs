@@ -16,8 +16,9 @@ use crate::space::{Block, Extent, Space};
 use crate::store::{Kind, Store};
 use crate::{Checked, Error, Result};
 
-/// What one transaction writes or trims, besides a mebibyte of entries. Each may need a new sheet.
-pub(super) const CELLS_MAX: usize = 128;
+/// What one transaction takes, with a mebibyte of entries at most. A trim may touch a bitmap of its own.
+pub(super) const CELLS_MAX: usize = 1024;
+const TRIMS_MAX: usize = 128;
 const SHEETS_MAX: usize = 8;
 
 type Cells = Vec<(Position, Cell)>;
@@ -64,11 +65,11 @@ pub(super) struct Unit {
 
 /// How many of the cells fit in one transaction.
 fn fitting(cells: &[(Position, &Cell)]) -> usize {
-    let (mut bytes, mut sheets) = (0, Vec::new());
+    let (mut bytes, mut trims, mut sheets) = (0, 0, Vec::new());
     let fits = |(position, cell): &&(Position, &Cell)| {
-        bytes += cell.data().len();
+        (bytes, trims) = (bytes + cell.data().len(), trims + usize::from(**cell == Cell::Trimmed));
         sheets.extend(Some(position.sheet()).filter(|it| sheets.last() != Some(it)));
-        bytes <= ENTRY_BYTES_MAX && sheets.len() <= SHEETS_MAX
+        bytes <= ENTRY_BYTES_MAX && trims <= TRIMS_MAX && sheets.len() <= SHEETS_MAX
     };
     cells.iter().take(CELLS_MAX).take_while(fits).count().max(1)
 }
@@ -293,7 +294,7 @@ fn put_in_sheet(
 fn clear_some(space: &mut Space<'_>, floor: Position) -> Result<bool> {
     let Some(mut sheet) = sheet_from(space, 0)? else { return Ok(false) };
     let due: Vec<_> =
-        sheet.entries().filter(|&slot| sheet.position(slot) < floor).take(CELLS_MAX).collect();
+        sheet.entries().filter(|&slot| sheet.position(slot) < floor).take(TRIMS_MAX).collect();
     match due.is_empty() {
         true if sheet.number >= floor.sheet() => return Ok(false),
         true => sheet.remove(space)?,

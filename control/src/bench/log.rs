@@ -33,7 +33,9 @@ pub struct LogArgs {
 #[derive(Serialize)]
 struct Row {
     clients: usize,
+    /// By as many threads, and by one that appends so many at once.
     appends: f64,
+    batched_appends: f64,
     positions: f64,
     cached_reads: f64,
 }
@@ -60,12 +62,23 @@ pub fn run(directory: &Directory, args: &LogArgs) -> Result<()> {
     let sizes = |_| vec![args.size.0.saturating_mul(4).max(CACHED_BYTES), CACHED_BYTES];
     let rows = args.common.rows(directory, sizes, |_, clients, volumes| {
         let (client, cached, term) = (&clients[0], &volumes[1], Term(1));
-        let (log, end) = (Log::format(client, &volumes[0], false)?, Instant::now() + args.seconds);
-        let appends = rate(&vec![log.clone(); clients.len()], |log, _, number| {
-            log.append(&entry)?;
-            Ok(number < most && Instant::now() < end)
-        })?;
-        ensure!(log.read(Position(log.tail()?.0 - 1))? == entry, "an entry is wrong");
+        let measure = |threads: usize, together: usize| {
+            let (log, end) =
+                (Log::format(client, &volumes[0], true)?, Instant::now() + args.seconds);
+            let calls = rate(&vec![log.clone(); threads], |log, _, number| {
+                match together {
+                    1 => log.append(&entry).map(drop)?,
+                    _ => log
+                        .append_all(&vec![&entry; together])
+                        .into_iter()
+                        .try_for_each(|it| it.map(drop))?,
+                }
+                Ok(number * (together as u64) < most && Instant::now() < end)
+            })?;
+            ensure!(log.read(Position(log.tail()?.0 - 1))? == entry, "an entry is wrong");
+            Ok(calls * together as f64)
+        };
+        let (appends, batched_appends) = (measure(clients.len(), 1)?, measure(1, clients.len())?);
         client.write(cached, 0, &random_bytes(CACHED_BYTES))?;
         client.please_cache(cached, 0..CACHED_BYTES)?;
         client.count(cached, term, Count::Start(0))?;
@@ -78,6 +91,7 @@ pub fn run(directory: &Directory, args: &LogArgs) -> Result<()> {
         Ok(Row {
             clients,
             appends,
+            batched_appends,
             positions,
             cached_reads: pipelined(clients, args.seconds, read)?,
         })
@@ -86,7 +100,11 @@ pub fn run(directory: &Directory, args: &LogArgs) -> Result<()> {
         return output::json(&rows);
     }
     let row = |it: &Row| {
-        [it.clients as f64, it.appends, it.positions, it.cached_reads].map(|it| format!("{it:.0}"))
+        [it.clients as f64, it.appends, it.batched_appends, it.positions, it.cached_reads]
+            .map(|it| format!("{it:.0}"))
     };
-    output::table(["CLIENTS", "APPENDS/S", "POSITIONS/S", "CACHED READS/S"], rows.iter().map(row))
+    output::table(
+        ["CLIENTS", "APPENDS/S", "IN BATCHES", "POSITIONS/S", "CACHED READS/S"],
+        rows.iter().map(row),
+    )
 }

@@ -132,7 +132,7 @@ fn no_position_gets_two_values_through_kills_seals_and_fills() {
     assert_eq!(entries(&filler), BTreeMap::from_iter(appended));
     assert_eq!(site.json("log check l")["entries"], 6 * 249);
     assert!(
-        site.json("bench log --clients 3 --seconds 0.05 --size 4M")[0]["appends"].as_f64()
+        site.json("bench log --clients 3 --seconds 0.05 --size 4M")[0]["positions"].as_f64()
             > Some(0.0)
     );
 }

@@ -168,7 +168,9 @@ impl World {
         }
         match self.machine.discard(volume, bad.offset..bad.offset + bad.length) {
             // Hiding a base's blocks takes room.
-            Err(IoError::Full) if found.base_version().is_some() => return self.machine.change(deletion(&found)),
+            Err(IoError::Full) if found.base_version().is_some() => {
+                return self.machine.change(deletion(&found));
+            }
             result => result.unwrap(),
         }
         let (first, stamps) =
