@@ -62,6 +62,20 @@ pub(crate) fn size_now(client: &Client, volume: &Volume) -> Result<u64> {
     Ok(now.ok_or(skink_client::Error::Store(IoError::NoVolume))?.size)
 }
 
+/// What a format may do away with.
+pub(crate) enum Erase {
+    Nothing,
+    Anything,
+    /// What still starts with these bytes.
+    Starting(Vec<u8>),
+}
+
+impl From<bool> for Erase {
+    fn from(force: bool) -> Self {
+        if force { Self::Anything } else { Self::Nothing }
+    }
+}
+
 /// What a consistency check has counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -108,7 +122,7 @@ impl Store {
         client: &Client,
         volume: &Volume,
         kind: Kind,
-        force: bool,
+        erase: impl Into<Erase>,
         fill: impl Fn(&mut Space<'_>) -> Result<()>,
     ) -> Result<Self> {
         // It may have grown since it was looked up, and all of it must be erased.
@@ -126,9 +140,15 @@ impl Store {
         if volume.size < allocator::VOLUME_BYTES_MIN {
             return Err(Error::TooSmall);
         }
+        let erase = erase.into();
         client.transact(Isolation::Serializable, |tx| {
             // The discard conflicts with any write that this look misses.
-            if !force && !client.is_blank(volume)? {
+            let may_erase = match &erase {
+                Erase::Nothing => client.is_blank(volume)?,
+                Erase::Anything => true,
+                Erase::Starting(bytes) => tx.read(volume, 0..bytes.len() as u64)? == *bytes,
+            };
+            if !may_erase {
                 let found = Header::parse(&tx.read(volume, 0..Header::BYTES)?);
                 return Err(Error::InUse(describe(found.and_then(|it| it.kind()))));
             }

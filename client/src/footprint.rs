@@ -8,8 +8,8 @@ use rangemap::RangeSet;
 use skink_dataplane::{BLOCK_BYTES, FRAGMENT_BYTES, IntentKind, Isolation};
 
 const BLOCK: usize = BLOCK_BYTES as usize;
-/// The blocks whose contents are kept from reading them, to see what a write changes.
-const SEEN_BLOCKS_MAX: usize = 1024;
+/// How much of its reads is kept, to see what a write changes.
+const SEEN_BYTES_MAX: u64 = 4 << 20;
 
 type Bytes = RangeSet<u64>;
 /// A read's data, once it has come.
@@ -63,6 +63,8 @@ pub(crate) struct Footprint {
     blocks: BTreeMap<u64, Box<[u8]>>,
     /// By offset: the read that has the block, and where in it.
     seen: BTreeMap<u64, (Seen, usize)>,
+    /// A read stays whole for as long as any of its blocks does.
+    seen_bytes: u64,
 }
 
 impl Footprint {
@@ -81,7 +83,8 @@ impl Footprint {
         let (whole, ends) = divide(bytes.clone());
         ends.into_iter().for_each(|end| add(&mut self.read_bytes, end));
         add(&mut self.read_blocks, whole.clone());
-        let seen = (!whole.is_empty() && self.seen.len() < SEEN_BLOCKS_MAX).then(Seen::default)?;
+        let seen = (!whole.is_empty() && self.seen_bytes < SEEN_BYTES_MAX).then(Seen::default)?;
+        self.seen_bytes += bytes.end - bytes.start;
         self.seen.extend(
             whole
                 .step_by(BLOCK)

@@ -207,6 +207,9 @@ impl Client {
 impl Transaction {
     /// Runs a program at the store as part of this transaction: each sees what the other has written.
     /// If it fails with [`Error::Program`], it has written nothing, and the transaction goes on.
+    ///
+    /// The program marks the bytes that it touches. So in those blocks, mark what you rely on afterwards,
+    /// as after [`Self::mark_accessed`].
     pub fn call(&mut self, program: &Program, input: &[u8]) -> Result<Vec<u8>, Error> {
         self.lend(|client, handle| {
             client.invoke(&Invocation { program: program.clone(), within: Some(handle), input })

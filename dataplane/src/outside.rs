@@ -1,6 +1,6 @@
 //! Carries out, on the first core, the calls that other threads make through a handle.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -21,6 +21,7 @@ use crate::tx::{Ending, TxCall, TxStatus};
 /// A transfer may touch one more block than it fills, and fetch the two at its ends.
 const TRANSFER_PAGES_MAX: usize = TRANSFER_BYTES_MAX / BLOCK_BYTES as usize + 3;
 pub(crate) const PAGES_MAX: usize = 8 * TRANSFER_PAGES_MAX;
+const LANES_PAGES_MAX: usize = 6 * TRANSFER_PAGES_MAX;
 const OPS_MAX: usize = 4096;
 
 type Answer = Reply<Result<Vec<u8>, IoError>>;
@@ -35,21 +36,75 @@ pub(crate) enum Call {
     Close(Reply<Result<(), IoError>>),
 }
 
+struct Started {
+    reply: Answer,
+    /// Those that it may hold.
+    pages: usize,
+    /// Whether it answers with nothing.
+    is_mute: bool,
+    lane: Option<VolumeId>,
+}
+
+/// The ops of a volume with a limit. They wait here, or they would hold all the pages while it holds them.
+#[derive(Default)]
+struct Lane {
+    waiting: VecDeque<(Op, Option<Arc<Caller>>, Answer)>,
+    pages: usize,
+}
+
 #[derive(Default)]
 pub(crate) struct Outside {
-    /// Each with the pages that it may hold, and whether it answers with nothing.
-    ops: Slab<(Answer, usize, bool)>,
+    ops: Slab<Started>,
     pages: usize,
+    lanes: BTreeMap<VolumeId, Lane>,
     closing: Option<Reply<Result<(), IoError>>>,
 }
 
+fn volume_of(op: &Op) -> Option<VolumeId> {
+    match *op {
+        Op::Read { volume, .. }
+        | Op::Keep { volume, .. }
+        | Op::ReadCheapest { volume, .. }
+        | Op::Write { volume, .. }
+        | Op::Discard { volume, .. }
+        | Op::Fill { volume, .. } => Some(volume),
+        _ => None,
+    }
+}
+
 impl Outside {
+    fn has_room(&self) -> bool {
+        self.ops.len() < OPS_MAX && self.pages + TRANSFER_PAGES_MAX <= PAGES_MAX
+    }
+
+    fn poll_lanes(&mut self, port: &mut Port<'_>) -> bool {
+        let mut progress = false;
+        while self.has_room()
+            && self.lanes.values().map(|lane| lane.pages).sum::<usize>() < LANES_PAGES_MAX
+            && let Some((&volume, lane)) = self
+                .lanes
+                .iter_mut()
+                .filter(|(_, lane)| !lane.waiting.is_empty())
+                .min_by_key(|(_, lane)| lane.pages)
+            && lane.pages < TRANSFER_PAGES_MAX
+            && let Some((op, caller, reply)) = lane.waiting.pop_front()
+        {
+            self.start(port, op, caller, reply, Some(volume));
+            progress = true;
+        }
+        self.lanes.retain(|_, lane| lane.pages > 0 || !lane.waiting.is_empty());
+        progress
+    }
+
     /// Returns whether it got anywhere.
     pub fn poll(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
         let mut progress = false;
         while let Some(mut request) = port.requests.completed_outside.pop_front() {
-            let (reply, pages, is_mute) = self.ops.remove(request.token as usize);
+            let Started { reply, pages, is_mute, lane } = self.ops.remove(request.token as usize);
             self.pages -= pages;
+            if let Some(lane) = lane.and_then(|it| self.lanes.get_mut(&it)) {
+                lane.pages -= pages;
+            }
             reply.send(
                 request
                     .result()
@@ -58,18 +113,26 @@ impl Outside {
             port.recycle(request);
             progress = true;
         }
+        progress |= !self.lanes.is_empty() && self.poll_lanes(port);
         if self.closing.is_some() {
             return self.finish_closing(port, log) || progress;
         }
-        while self.ops.len() < OPS_MAX
-            && self.pages + TRANSFER_PAGES_MAX <= PAGES_MAX
+        while self.has_room()
+            && self.lanes.values().all(|lane| lane.waiting.len() < OPS_MAX)
             && log.has_started(port.cx)
             && self.closing.is_none()
             && !port.store().inbox.is_empty()
             && let Some(call) = port.store().inbox.pop()
         {
             match call {
-                Call::Op(op, caller, reply) => self.start(port, op, caller, reply),
+                Call::Op(op, caller, reply) => match volume_of(&op)
+                    .filter(|&it| port.requests.throttle.limits(it))
+                {
+                    Some(volume) => {
+                        self.lanes.entry(volume).or_default().waiting.push_back((op, caller, reply))
+                    }
+                    None => self.start(port, op, caller, reply, None),
+                },
                 Call::Transactions(reply) => reply.send(Ok(log.transactions(port.cx))),
                 Call::Appraise(reply) => log.appraise(reply),
                 Call::Change(change, reply) => log.change(change, reply),
@@ -87,7 +150,14 @@ impl Outside {
     }
 
     /// The handle has checked its range, and the caller's grant.
-    fn start(&mut self, port: &mut Port<'_>, op: Op, caller: Option<Arc<Caller>>, reply: Answer) {
+    fn start(
+        &mut self,
+        port: &mut Port<'_>,
+        op: Op,
+        caller: Option<Arc<Caller>>,
+        reply: Answer,
+        lane: Option<VolumeId>,
+    ) {
         let pages = match &op {
             Op::List { after } => {
                 return reply.send(Ok(port.store().catalog().listing(
@@ -115,8 +185,11 @@ impl Outside {
             _ => 0,
         };
         self.pages += pages;
-        let mut request =
-            port.request(self.ops.insert((reply, pages, matches!(op, Op::Keep { .. }))) as u64);
+        if let Some(lane) = lane.and_then(|it| self.lanes.get_mut(&it)) {
+            lane.pages += pages;
+        }
+        let started = Started { reply, pages, is_mute: matches!(op, Op::Keep { .. }), lane };
+        let mut request = port.request(self.ops.insert(started) as u64);
         (request.outside, request.caller) = (true, caller);
         let send = |request: &mut Request, handle, ending, intents: Vec<u8>| {
             let total = intents.len().try_into().unwrap_or(u32::MAX);
@@ -177,7 +250,7 @@ impl Outside {
     }
 
     fn finish_closing(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
-        if self.ops.is_empty() {
+        if self.ops.is_empty() && self.lanes.is_empty() {
             log.close();
         }
         if !log.is_closed(port.cx) {

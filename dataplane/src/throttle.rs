@@ -68,6 +68,11 @@ impl Throttle {
         self.freed.extend(old.into_values().flat_map(|limited| limited.waiting));
     }
 
+    #[inline]
+    pub fn limits(&self, volume: VolumeId) -> bool {
+        self.limited.contains_key(&volume)
+    }
+
     pub fn is_holding(&self) -> bool {
         !self.backlogged.is_empty() || !self.freed.is_empty()
     }

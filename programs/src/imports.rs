@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
-use skink_client::{CALL_BYTES_MAX, Error, Fault, IoError, Transaction, Volume};
+use skink_client::{
+    CALL_BYTES_MAX, Error, Fault, IoError, TRANSFER_BYTES_MAX, Transaction, Volume,
+};
 use wasmi::errors::{HostError, LinkerError};
 use wasmi::{Linker, StoreLimits, Val};
 
@@ -158,11 +160,18 @@ impl Dealings<'_> {
             Request::Size(opened) => return Ok(Some(Val::I64(volume(opened)?.size as i64))),
             Request::Keep(keeps) => _ = tx.please_cache(keeps),
             Request::Read(opened, offset, buffer) | Request::Peek(opened, offset, buffer) => {
-                let (room, bytes) = (buffer.within(memory)?, span(offset, buffer.1)?);
-                room.copy_from_slice(&match request {
-                    Request::Read(..) => tx.read_marked(volume(opened)?, bytes)?,
-                    _ => tx.peek(volume(opened)?, bytes)?,
-                });
+                let (volume, starts) =
+                    (volume(opened)?, span(offset, buffer.1)?.step_by(TRANSFER_BYTES_MAX));
+                for (room, start) in
+                    buffer.within(memory)?.chunks_mut(TRANSFER_BYTES_MAX).zip(starts)
+                {
+                    setting.go_on()?;
+                    let bytes = start..start + room.len() as u64;
+                    room.copy_from_slice(&match request {
+                        Request::Read(..) => tx.read_marked(volume, bytes)?,
+                        _ => tx.peek(volume, bytes)?,
+                    });
+                }
             }
             Request::Write(opened, offset, buffer) => {
                 tx.write_marked(setting.writable(volume(opened)?)?, offset, buffer.within(memory)?)?

@@ -53,6 +53,8 @@ impl Sandbox {
         config
             .consume_fuel(true)
             .allow_start_fn(false)
+            // An import could not be resumed after one.
+            .wasm_tail_call(false)
             .ignore_custom_sections(true)
             .compilation_mode(CompilationMode::Eager)
             .enforced_limits(EnforcedLimits::strict());

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use skink_client::transport::Tcp;
 use skink_client::{Client, Options, Volume};
@@ -12,7 +12,8 @@ use super::etcd::{Key, Revision};
 use super::layout::Layout;
 use super::unit::Unit;
 use super::view::{NODES_MAX, Node, View};
-use super::{Home, Log, Position};
+use super::{Epoch, Home, Log, Position};
+use crate::store::Erase;
 use crate::{Error, Result};
 
 /// How to reach logs that lie on several appliances.
@@ -46,16 +47,24 @@ pub(super) struct Members {
     name: String,
     pub key: Key,
     units: Mutex<BTreeMap<SocketAddr, Unit>>,
+    /// Since when each node has not answered, so that it gets its patience once.
+    missed: Mutex<BTreeMap<SocketAddr, Instant>>,
 }
 
-fn at(address: SocketAddr) -> impl Fn(Error) -> Error {
+pub(super) fn at(address: SocketAddr) -> impl Fn(Error) -> Error {
     move |error| Error::Cluster(format!("{address}: {error}"))
 }
 
 impl Members {
     fn new(cluster: &Cluster, name: &str) -> Self {
         let (key, name) = (Key::of_log(&cluster.etcd, name), name.to_owned());
-        Self { cluster: cluster.clone(), name, key, units: Mutex::default() }
+        Self {
+            cluster: cluster.clone(),
+            name,
+            key,
+            units: Mutex::default(),
+            missed: Mutex::default(),
+        }
     }
 
     pub fn view(&self) -> Result<(View, Revision)> {
@@ -71,12 +80,28 @@ impl Members {
         Ok(client.volume(&self.name).map(|volume| (client, volume))?)
     }
 
+    fn connect_patiently(&self, address: SocketAddr) -> Result<(Client, Volume)> {
+        let missed = || self.missed.lock().unwrap_or_else(PoisonError::into_inner);
+        loop {
+            let result = self.connect(address);
+            if !matches!(result, Err(Error::Client(skink_client::Error::Connection(_)))) {
+                missed().remove(&address);
+                return result;
+            } else if missed().entry(address).or_insert_with(Instant::now).elapsed()
+                >= self.cluster.patience
+            {
+                return result;
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
     pub fn unit(&self, node: &Node) -> Result<Unit> {
         let units = || self.units.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(unit) = units().get(&node.address).filter(|it| it.identity() == node.identity) {
             return Ok(unit.clone());
         }
-        let (client, volume) = self.connect(node.address)?;
+        let (client, volume) = self.connect_patiently(node.address)?;
         let unit = match Unit::open(&client, &volume) {
             Ok((unit, _)) if unit.identity() == node.identity => unit,
             Ok(_) | Err(Error::WrongKind(..)) => return Err(Error::Replaced),
@@ -86,10 +111,10 @@ impl Members {
         Ok(unit)
     }
 
-    /// Erases the volumes, if they hold nothing but an unused log or what `cluster` has left there.
+    /// Erases the volumes, if they hold nothing but an unused log or what `cluster` has left there by `epoch`.
     fn enlist(
         &self,
-        cluster: u64,
+        (cluster, epoch): (u64, Epoch),
         present: &[Node],
         addresses: &[SocketAddr],
         force: bool,
@@ -108,27 +133,32 @@ impl Members {
                 Ok((unit, _)) if present.iter().any(|it| it.identity == unit.identity()) => {
                     Err(twice())
                 }
-                _ if force => Ok(None),
-                Ok((_, state)) if state.cluster() == cluster => Ok(None),
+                // Another repair has taken it in, so it may have the only copies by now.
+                Ok((_, state)) if state.cluster() == cluster && state.epoch() > epoch => {
+                    Err(twice())
+                }
+                Ok((_, state)) if state.cluster() == cluster => Ok((None, state.erasable())),
+                _ if force => Ok((None, Erase::Anything)),
                 Ok((unit, state)) if state.cluster() == 0 && unit.tail(state.epoch())?.0 == 0 => {
-                    Ok(Some(unit))
+                    Ok((Some(unit), Erase::Nothing))
                 }
                 Ok(_) => Err(Error::InUse("a shared log")),
-                Err(Error::WrongKind(..)) if client.is_blank(volume)? => Ok(None),
+                Err(Error::WrongKind(..)) if client.is_blank(volume)? => Ok((None, Erase::Nothing)),
                 Err(Error::WrongKind(found, _)) => Err(Error::InUse(found)),
                 Err(error) => Err(error),
             };
             erasable.push(verdict.map_err(at(addresses[index]))?);
         }
-        let format = |((&address, (client, volume)), unused): (
-            (&SocketAddr, &(Client, Volume)),
-            Option<Unit>,
-        )| {
-            let may_erase = unused.map_or(Ok(true), |unit| unit.enlist(cluster));
-            let unit = may_erase.and_then(|force| Unit::format(client, volume, cluster, force));
-            Ok(Node { address, identity: unit.map_err(at(address))?.identity() })
-        };
-        addresses.iter().zip(&reached).zip(erasable).map(format).collect()
+        let mut nodes = Vec::new();
+        for ((&address, (client, volume)), (unused, erase)) in
+            addresses.iter().zip(&reached).zip(erasable)
+        {
+            let erase =
+                unused.map_or(Ok(erase), |unit| unit.enlist(cluster).map(|it| it.erasable()));
+            let unit = erase.and_then(|erase| Unit::format(client, volume, cluster, erase));
+            nodes.push(Node { address, identity: unit.map_err(at(address))?.identity() });
+        }
+        Ok(nodes)
     }
 }
 
@@ -151,7 +181,7 @@ impl Log {
         } else if members.key.get()?.is_some() {
             return Err(exists());
         }
-        let view = View::new(id, members.enlist(id, &[], nodes, force)?, copies);
+        let view = View::new(id, members.enlist((id, Epoch(0)), &[], nodes, force)?, copies);
         let json = serde_json::to_vec(&view).expect("it is plain data");
         let revision = members.key.swap(Revision::default(), &json)?.ok_or_else(exists)?;
         Self::at_home(Home::Cluster(Box::new(members)), view, revision).started()
@@ -179,7 +209,7 @@ impl Log {
         // Nothing is erased until the others have shown that they have it all.
         let view = self.reconfigure(None, |_| ())?.0;
         let new: Vec<_> = new.iter().copied().filter(|&it| !view.has(it)).collect();
-        let nodes = members.enlist(view.cluster, &view.nodes, &new, force)?;
+        let nodes = members.enlist((view.cluster, view.epoch), &view.nodes, &new, force)?;
         self.reconfigure(None, |view| {
             let absent: Vec<_> = nodes.iter().filter(|node| !view.has(node.address)).collect();
             view.nodes.extend(absent);

@@ -141,6 +141,9 @@ impl Log {
                 let Some((tail, dropped)) = self.seal_nodes(old, &mut view)? else {
                     return Ok(None);
                 };
+                if (&view.nodes, &view.chains) != (&old.view.nodes, &old.view.chains) {
+                    view.since = view.epoch;
+                }
                 let json = serde_json::to_vec(&view).expect("it is plain data");
                 let Some(revision) = members.key.swap(old.revision, &json)? else {
                     return Ok(None);
@@ -153,7 +156,8 @@ impl Log {
         };
         // Only the client that has begun an epoch starts its sequencer, so none starts too low. If that
         // fails, the next append begins another.
-        let _ = Layout { view: &view, revision, home: self.home() }.count(Count::Start(tail.0));
+        let layout = Layout { view: &view, revision, home: self.home() };
+        let _ = layout.settle().and_then(|()| layout.count(Count::Start(tail.0)));
         self.learn(view.clone(), revision);
         Ok(Some((view, tail)))
     }
@@ -166,17 +170,26 @@ impl Log {
     ) -> Result<Option<(Position, Vec<String>)>> {
         let (mut tail, mut dropped, epoch) = (Position(0), Vec::new(), view.epoch);
         let seal = |node: Node| {
-            let sealed = self
-                .home()
-                .unit(&node)
-                .and_then(|unit| unit.seal(epoch).and_then(|_| unit.tail(epoch)));
+            let sealed =
+                self.home().unit(&node).and_then(|unit| match unit.confirm(Epoch::ANY)?.since() {
+                    since if since > old.view.since => Ok(None),
+                    _ => unit.seal(epoch).and_then(|_| unit.tail(epoch)).map(Some),
+                });
             (node.address, sealed)
         };
         for (address, sealed) in at_once(view.nodes.clone(), seal) {
             match sealed {
-                Ok(own) => tail = tail.max(own),
-                Err(Error::StaleEpoch(_)) if self.refresh()?.0.epoch > old.view.epoch => {
+                Ok(Some(own)) => tail = tail.max(own),
+                Ok(None) | Err(Error::StaleEpoch(_))
+                    if self.refresh()?.0.epoch > old.view.epoch =>
+                {
                     return Ok(None);
+                }
+                // It would trust nodes that have been dropped.
+                Ok(None) => {
+                    return Err(Error::Cluster(format!(
+                        "{address} has been in a later view than etcd has; restore the latest"
+                    )));
                 }
                 // Whoever sealed it has not written that view, and may never.
                 Err(Error::StaleEpoch(later)) => {

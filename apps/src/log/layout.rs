@@ -5,7 +5,8 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use skink_client::Count;
+use skink_client::Error::Store;
+use skink_client::{Count, IoError};
 
 use super::etcd::Revision;
 use super::sheet::Cell;
@@ -61,6 +62,10 @@ impl Layout<'_> {
         let (chain, epoch) = (self.view.chain_of(position), self.view.epoch);
         let (last, others) = chain.members.split_last().expect("a chain has members");
         if let Some(cell) = self.unit(*last)?.get(epoch, position)? {
+            // `trim_before` goes to all at once, and may have been cut short.
+            if cell == Cell::Trimmed && !others.is_empty() {
+                self.put(&[(position, &cell)])?;
+            }
             return Ok(Some(cell));
         }
         if chain.complete < chain.members.len()
@@ -90,7 +95,16 @@ impl Layout<'_> {
                     .put(self.view.epoch, &indexes.iter().map(decided).collect::<Vec<_>>())
             });
             for ((member, indexes), answer) in shares.into_iter().zip(answers) {
-                for (at, found) in indexes.into_iter().zip(answer?) {
+                let answer = match (answer, self.home) {
+                    (
+                        Err(full @ (Error::Full | Error::Client(Store(IoError::Full)))),
+                        Home::Cluster(_),
+                    ) => {
+                        return Err(super::cluster::at(member)(full));
+                    }
+                    (answer, _) => answer?,
+                };
+                for (at, found) in indexes.into_iter().zip(answer) {
                     match found {
                         found if round == 0 => others[at] = found,
                         // A trim has overtaken it.
@@ -108,10 +122,18 @@ impl Layout<'_> {
         Ok(others)
     }
 
+    /// Tells the nodes that etcd has this view, so that they refuse one with other members from before it.
+    pub fn settle(&self) -> Result<()> {
+        let Home::Cluster(_) = self.home else { return Ok(()) };
+        self.on_every_node(|unit| unit.settle(self.view.epoch, self.view.since))
+    }
+
+    fn on_every_node(&self, work: impl Fn(Unit) -> Result<()> + Sync) -> Result<()> {
+        let nodes = self.view.nodes.iter().collect();
+        at_once(nodes, |node| self.home.unit(node).and_then(&work)).into_iter().collect()
+    }
+
     pub fn trim_before(&self, floor: Position) -> Result<()> {
-        let trim = |address| self.unit(address)?.trim_before(self.view.epoch, floor);
-        at_once(self.view.nodes.iter().map(|node| node.address).collect(), trim)
-            .into_iter()
-            .collect()
+        self.on_every_node(|unit| unit.trim_before(self.view.epoch, floor))
     }
 }

@@ -143,7 +143,7 @@ impl Log {
 
     /// Makes an empty one, on a volume of at least 1 MiB. Unless `force`, that must be blank.
     pub fn format(client: &Client, volume: &Volume, force: bool) -> Result<Self> {
-        Self::alone(Unit::format(client, volume, 0, force)?, Epoch(0)).started()
+        Self::alone(Unit::format(client, volume, 0, force.into())?, Epoch(0)).started()
     }
 
     /// Opens one that lies on one volume, or a snapshot or a replica of that.
@@ -178,7 +178,7 @@ impl Log {
     }
 
     /// Gives an entry a position after all appends that had returned. If it fails because an appliance
-    /// cannot be reached, the entry may be in the log all the same.
+    /// cannot be reached, or over several for any reason, the entry may be in the log all the same.
     pub fn append(&self, data: &[u8]) -> Result<Position> {
         self.gathering.append(checked(data)?, |entries| self.append_entries(entries))
     }
@@ -272,32 +272,41 @@ fn chunked() -> impl FnMut(&Appending, &Appending) -> bool {
     }
 }
 
+/// Finds out which entries an earlier try has written. The others give their positions up, since those may
+/// be from a sequencer that had been replaced, and so lie before appends that had returned.
+fn resolve(layout: &Layout<'_>, all: &mut [Appending]) -> Result<()> {
+    let tail = layout.count(Count::Take(0))?;
+    all.iter_mut().for_each(|it| _ = it.position.take_if(|position| *position >= tail));
+    let cells: Vec<_> = all.iter().filter_map(|it| Some((it.position?, &Cell::Filled))).collect();
+    let found = layout.put(&cells)?;
+    for (appending, found) in all.iter_mut().filter(|it| it.position.is_some()).zip(found) {
+        let position = appending.position.take().expect("it has one");
+        appending.result = match found {
+            Some(cell) if cell == appending.cell => Some(Ok(position)),
+            // It may have been read there, so it must not come twice.
+            Some(Cell::Trimmed) => Some(Err(Error::Trimmed(position))),
+            _ => None,
+        };
+    }
+    Ok(())
+}
+
 /// Those that have no result afterwards have lost their positions.
 fn try_appending(layout: &Layout<'_>, all: &mut [Appending]) -> Result<()> {
-    let mut open: Vec<_> = all.iter_mut().filter(|it| it.result.is_none()).collect();
-    if open.iter().any(|it| it.position.is_some()) {
-        // An earlier try may have written these. If it had, they would lie before the tail.
-        let tail = layout.count(Count::Take(0))?;
-        open.iter_mut().for_each(|it| _ = it.position.take_if(|position| *position >= tail));
+    if all.iter().any(|it| it.position.is_some()) {
+        resolve(layout, all)?;
     }
-    let were_tried: Vec<_> = open.iter().map(|it| it.position.is_some()).collect();
-    let wanted = were_tried.iter().filter(|&&it| !it).count() as u64;
-    let first = layout.count(Count::Take(wanted)).map_err(|error| match error {
+    let mut open: Vec<_> = all.iter_mut().filter(|it| it.result.is_none()).collect();
+    let first = layout.count(Count::Take(open.len() as u64)).map_err(|error| match error {
         Error::Client(skink_client::Error::Store(IoError::OutOfRange)) => Error::LastPosition,
         error => error,
     })?;
-    let mut fresh = (first.0..first.0.saturating_add(wanted)).map(Position);
-    open.iter_mut().for_each(|it| it.position = it.position.or_else(|| fresh.next()));
-    let cells: Option<Vec<_>> = open.iter().map(|it| Some((it.position?, &it.cell))).collect();
-    let others = layout.put(&cells.ok_or(Error::LastPosition)?)?;
-    for ((appending, found), was_tried) in open.into_iter().zip(others).zip(were_tried) {
-        let position = appending.position.take().expect("it was given one");
-        appending.result = match found {
-            None => Some(Ok(position)),
-            // It may have been read there, so it must not come twice.
-            Some(Cell::Trimmed) if was_tried => Some(Err(Error::Trimmed(position))),
-            Some(_) => None,
-        };
+    let positions = || (first.0..u64::MAX).map(Position);
+    open.iter_mut().zip(positions()).for_each(|(it, position)| it.position = Some(position));
+    let others =
+        layout.put(&positions().zip(open.iter().map(|it| &it.cell)).collect::<Vec<_>>())?;
+    for (appending, found) in open.into_iter().zip(others) {
+        appending.result = appending.position.take().filter(|_| found.is_none()).map(Ok);
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use super::{ENTRY_BYTES_MAX, Epoch, Position};
 use crate::allocator::Census;
 use crate::index::Cursor;
 use crate::space::{Block, Extent, Space};
-use crate::store::{Kind, Store};
+use crate::store::{Erase, Kind, Store};
 use crate::{Checked, Error, Result};
 
 /// What one transaction takes, with a mebibyte of entries at most. A trim may touch a bitmap of its own.
@@ -34,7 +34,8 @@ pub(super) struct State {
     floor: U64,
     /// The log over several appliances that it is part of, or 0.
     cluster: U64,
-    reserved: U64,
+    /// The highest [`View::since`](super::View) that it has been part of.
+    since: U64,
 }
 
 impl State {
@@ -50,6 +51,15 @@ impl State {
 
     pub fn cluster(&self) -> u64 {
         self.cluster.get()
+    }
+
+    pub fn since(&self) -> Epoch {
+        Epoch(self.since.get())
+    }
+
+    /// Unless it is sealed or formatted meanwhile.
+    pub fn erasable(&self) -> Erase {
+        Erase::Starting(self.as_bytes().to_vec())
     }
 
     fn write(&self, space: &mut Space<'_>) -> Result<()> {
@@ -88,10 +98,10 @@ fn tail_of(space: &mut Space<'_>, state: &State) -> Result<Position> {
 }
 
 impl Unit {
-    pub fn format(client: &Client, volume: &Volume, cluster: u64, force: bool) -> Result<Self> {
+    pub fn format(client: &Client, volume: &Volume, cluster: u64, erase: Erase) -> Result<Self> {
         let enlist =
             |space: &mut Space<'_>| space.write(State::BYTES.end - 16, &cluster.to_le_bytes());
-        Store::format(client, volume, Kind::Log, force, enlist).map(|store| Self { store, cluster })
+        Store::format(client, volume, Kind::Log, erase, enlist).map(|store| Self { store, cluster })
     }
 
     /// With its state, which may not be durable yet.
@@ -199,11 +209,22 @@ impl Unit {
         })
     }
 
-    /// Ends its use as a log of its own, unless it has had an entry. Returns whether it did.
-    pub fn enlist(&self, cluster: u64) -> Result<bool> {
-        self.change(Epoch::ANY, None, |space, state| match tail_of(space, &state)? {
-            Position(0) => State { cluster: cluster.into(), ..state }.write(space).map(|()| true),
-            _ => Ok(false),
+    /// Notes that etcd has a view whose members have been the same `since`.
+    pub fn settle(&self, epoch: Epoch, since: Epoch) -> Result<()> {
+        self.change(epoch, None, |space, state| match state.since() < since {
+            true => State { since: since.0.into(), ..state }.write(space),
+            false => Ok(()),
+        })
+    }
+
+    /// Ends its use as a log of its own, unless it has had an entry. Returns its state then.
+    pub fn enlist(&self, cluster: u64) -> Result<State> {
+        self.change(Epoch::ANY, None, |space, state| {
+            let enlisted = State { cluster: cluster.into(), ..state };
+            match tail_of(space, &state)? {
+                Position(0) => enlisted.write(space).map(|()| enlisted),
+                _ => Err(Error::InUse("a shared log")),
+            }
         })
     }
 

@@ -38,6 +38,8 @@ pub struct View {
     pub(super) cluster: u64,
     /// Each view has a higher one than the last.
     pub epoch: Epoch,
+    /// The epoch in which its nodes or chains last changed.
+    pub(super) since: Epoch,
     /// How many members each chain should have.
     pub copies: usize,
     /// The first has the sequencer.
@@ -53,7 +55,15 @@ impl View {
         let stripes = 0..nodes.len();
         let chains =
             stripes.map(|first| Chain { members: from(first), complete: copies }).collect();
-        Self { format: crate::FORMAT_VERSION, cluster, epoch: Epoch(0), copies, nodes, chains }
+        Self {
+            format: crate::FORMAT_VERSION,
+            cluster,
+            epoch: Epoch(0),
+            since: Epoch(0),
+            copies,
+            nodes,
+            chains,
+        }
     }
 
     pub(super) fn parse(json: &[u8]) -> Result<Self> {

@@ -1,11 +1,12 @@
 //! A shared log over three appliances, with its views in etcd.
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use skink_apps::log::{Cluster, Log, Position};
+use skink_service::calls::Base64;
 
 use crate::harness::{Appliance, Site, eventually, tool};
 use crate::log::{entries, settle};
@@ -37,6 +38,15 @@ impl Etcd {
         };
         eventually(is_up);
         Self { process, url, _site: site }
+    }
+
+    fn ask(&self, method: &str, request: &serde_json::Value) -> serde_json::Value {
+        let answer = minreq::post(format!("{}/v3/kv/{method}", self.url))
+            .with_body(request.to_string())
+            .send()
+            .unwrap();
+        assert_eq!(answer.status_code, 200);
+        serde_json::from_slice(answer.as_bytes()).unwrap()
     }
 }
 
@@ -211,11 +221,65 @@ fn it_goes_on_without_a_node_that_hangs_and_ignores_it_when_it_wakes() {
     cluster.timeout = std::time::Duration::from_secs(2);
     let (log, late) = (Log::open_in(&cluster, "l").unwrap(), trio.open());
     assert_eq!([late.append(b"a"), log.append(b"b")], [0, 1].map(|it| Ok(Position(it))));
+    let reader = trio.open();
     let sequencer =
         nix::unistd::Pid::from_raw(trio.appliances[0].as_ref().unwrap().process.id() as i32);
     kill(sequencer, Signal::SIGSTOP).unwrap();
     assert_eq!(log.append(b"c"), Ok(Position(2)));
+    log.write(Position(20), b"d").unwrap();
     kill(sequencer, Signal::SIGCONT).unwrap();
-    assert_eq!(late.read(Position(2)).unwrap(), b"c");
-    assert_eq!(late.append(b"d"), Ok(Position(3)));
+    assert_eq!(reader.read(Position(2)).unwrap(), b"c");
+    assert_eq!(late.append_all(&["e", "f"]), [21, 22].map(|it| Ok(Position(it))));
+}
+
+#[test]
+fn a_command_waits_for_a_node_that_restarts_and_an_old_view_is_refused() {
+    let mut trio = Trio::new(2);
+    let (site, key) = (Site::empty(), serde_json::json!({ "key": Base64(b"skink/logs/l".into()) }));
+    let mut backup = trio.etcd.ask("range", &key)["kvs"][0].take();
+    trio.appliances[1] = None;
+    let append = trio.words("append l --patience 60s");
+    std::thread::scope(|scope| {
+        scope.spawn(|| site.ok(&append));
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        trio.restart(1);
+    });
+    assert_eq!(trio.nodes().as_array().unwrap().len(), 3);
+    backup.as_object_mut().unwrap().retain(|name, _| name == "key" || name == "value");
+    trio.etcd.ask("put", &backup);
+    site.ok(&trio.words("seal l"));
+    trio.appliances[1] = None;
+    site.ok(&trio.words("seal l --patience 0"));
+    let at = String::from_utf8(site.feed(&trio.words("append l --at 3"), b"late")).unwrap();
+    trio.restart(1);
+    trio.etcd.ask("put", &backup);
+    site.fails(&trio.words(&format!("read l {at}")), 1, "restore the latest");
+}
+
+#[test]
+fn a_slow_repair_does_not_erase_what_a_faster_one_has_copied() {
+    let mut trio = Trio::new(3);
+    let (log, gate) = (trio.open(), TcpListener::bind("127.0.0.1:0").unwrap());
+    log.append(b"a").unwrap();
+    trio.appliances[2] = None;
+    log.seal(None).unwrap();
+    trio.restart(2);
+    // The slow one reaches the node through this, once the other has finished.
+    let (slow, node) = (trio.open(), trio.addresses[2]);
+    let detour = gate.local_addr().unwrap();
+    let slow = std::thread::spawn(move || slow.repair(&[detour], false, drop));
+    let first = gate.accept().unwrap().0;
+    log.repair(&[node], false, drop).unwrap();
+    std::thread::spawn(move || {
+        for near in [first].into_iter().chain(gate.incoming().map_while(Result::ok)) {
+            let far = TcpStream::connect(node).unwrap();
+            for (mut from, mut to) in
+                [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)]
+            {
+                std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+            }
+        }
+    });
+    assert!(slow.join().unwrap().is_err());
+    assert_eq!(trio.sites[2].json("log check l")["entries"], 1);
 }

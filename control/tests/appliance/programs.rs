@@ -73,6 +73,7 @@ fn a_module_that_cannot_run_is_refused() {
         (fit.replace(r#""skink" "fail""#, r#""wasi" "exit""#), "wasi"),
         (fit.replace(") 9)", ") 257)"), "16 MiB"),
         (fit.replace("(memory", "(start $run) (memory"), "start"),
+        (module("", "(return_call $run)"), "tail call"),
         (" ".repeat(4 << 20) + &fit, "4 MiB"),
     ] {
         std::fs::write(site.path("m"), module).unwrap();
@@ -243,4 +244,44 @@ fn the_scan_agrees_with_its_client_on_lineitem_and_sends_only_what_it_selects() 
         output.unwrap(),
         [&[9, 8, 7][..], [18u64, 3, 4].map(u64::to_le_bytes).as_flattened()].concat()
     );
+}
+
+#[test]
+fn reads_neither_pile_up_in_memory_nor_hold_up_others_behind_a_limit() {
+    let site = Site::new();
+    let reads = (0..300).map(|at| {
+        format!(
+            "(call $read (local.get $v) (i64.const {}) (i32.const 0) (i32.const 1048576))",
+            at * 4096
+        )
+    });
+    site.feed(
+        "program load slide -",
+        module("", &reads.collect::<String>()).replace(") 9)", ") 16)").as_bytes(),
+    );
+    site.feed("program load p -", module("fast", PRINT).as_bytes());
+    site.ok("volume create slow --size 4M");
+    site.ok("volume set slow --max-bandwidth 1");
+    let appliance = site.serve("");
+    let peak = || {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", appliance.process.id())).unwrap();
+        status
+            .split("VmHWM:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+    };
+    let (client, before) = (appliance.client(), peak());
+    client.call(&program("slide"), b"v").unwrap();
+    assert!(peak() - before < 100 << 10);
+    let _held: Vec<_> = (0..15).map(|_| client.start_call(&program("slide"), b"slow")).collect();
+    client.poll();
+    eventually(|| site.json("tx list")[14].is_object());
+    assert_eq!(appliance.client().call(&program("p"), b"v").unwrap(), b"fast");
+    assert_eq!(appliance.terminate(), Some(0));
 }

@@ -75,3 +75,24 @@ fn changes_to_the_volume_meanwhile_are_lost_only_by_force() {
     site.ok("volume clone w@s v");
     site.fails("workspace promote w --force", 1, "has been deleted");
 }
+
+#[test]
+fn a_call_that_a_promotion_overtakes_runs_the_new_version() {
+    let site = tried();
+    site.ok("volume create slow --size 4M");
+    site.ok("volume set slow --max-bandwidth 1");
+    // It reads `slow` until that has no limit, and only then opens its volume.
+    let wait = "(call $read (call $open (i32.const 4) (i32.const 4)) (i64.const 0) (i32.const 4096) (i32.const 4096))";
+    let late =
+        module("old.slow", PRINT).replace("(local.set $v", &format!("{wait} {wait} (local.set $v"));
+    site.feed("program load p -", late.as_bytes());
+    let appliance = site.serve("");
+    let client = appliance.client();
+    let call = client.start_call(&skink_client::Program::new("p").unwrap(), b"v");
+    client.poll();
+    crate::harness::eventually(|| site.json("tx list")[0].is_object());
+    site.ok("workspace promote w");
+    site.ok("volume set slow --max-bandwidth 0");
+    assert_eq!(call.wait().unwrap(), b"new.");
+    assert_eq!(start(&site, "v"), "contentsnew.");
+}

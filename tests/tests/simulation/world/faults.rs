@@ -147,9 +147,7 @@ impl World {
 
     fn remove(&mut self, bad: &BadRange, tally: &mut Tally) {
         let named = |volume: &Volume| volume.full_name() == bad.volume;
-        let Some(found) = self.machine.volumes().into_iter().find(named) else {
-            return assert!(bad.volume.contains('@'), "{bad:?}");
-        };
+        let Some(found) = self.machine.volumes().into_iter().find(named) else { return };
         let volume = found.id;
         if bad.older {
             let mut tuning = Tuning::default();
@@ -188,6 +186,13 @@ impl World {
         assert!(report.bad.is_empty() || self.has_lasting_damage());
         // A block that several share is listed under one of them at a time.
         while !report.bad.is_empty() {
+            let names: Vec<_> = self.machine.volumes().iter().map(Volume::full_name).collect();
+            assert!(
+                report
+                    .bad
+                    .iter()
+                    .all(|bad| bad.volume.contains('@') || names.contains(&bad.volume))
+            );
             report.bad.iter().for_each(|bad| self.remove(bad, tally));
             self.machine.flush().unwrap();
             report = self.check();
