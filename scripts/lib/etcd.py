@@ -39,7 +39,9 @@ def puts_a_second(tools: Path, work: Path, clients: int, seconds: int) -> float:
                     time.sleep(0.1)
             before = revision(url)
             grpc = ["-H", "content-type: application/grpc", "-H", "te: trailers", "-d", body]
-            output = run("h2load", *grpc, "-m", clients, "-D", seconds, f"{url}/etcdserverpb.KV/Put")
+            output = run(
+                "h2load", *grpc, "-m", clients, "-D", seconds, f"{url}/etcdserverpb.KV/Put"
+            )
             # Counted by etcd, since gRPC reports failures with status 200.
             done = revision(url) - before
         finally:

@@ -31,7 +31,14 @@ class Store:
 class Skink(Store):
     """An appliance on one file, with one volume. Unless `confined`, its programs may use any CPU."""
 
-    def __init__(self, binary: Path, file: Path, cache: str, volume: int = VOLUME_BYTES, confined: bool = True) -> None:
+    def __init__(
+        self,
+        binary: Path,
+        file: Path,
+        cache: str,
+        volume: int = VOLUME_BYTES,
+        confined: bool = True,
+    ) -> None:
         self.cpus = [TARGET_CPU] if confined else [TARGET_CPU, GENERATOR_CPU]
         super().__init__(binary, file.with_suffix(".store"), file, cache)
         self.command("volume", "create", "v", "--size", volume)
@@ -46,7 +53,9 @@ class Skink(Store):
 
     def start(self) -> None:
         serve = ["serve", "--listen", "127.0.0.1:0", "--cores", TARGET_CPU, "--nqn", NQN]
-        command = pinned(",".join(map(str, self.cpus)), self.binary, "--dir", self.directory, *serve)
+        command = pinned(
+            ",".join(map(str, self.cpus)), self.binary, "--dir", self.directory, *serve
+        )
         self.process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
         )

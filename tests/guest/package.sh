@@ -22,7 +22,7 @@ done
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 # It would hang up this script's console.
 mount --bind /dev/null /dev/console
-container=test unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=sysinit.target &>/dev/null &
+container='test' unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=sysinit.target &>/dev/null &
 booted() { init=$(<"/proc/$1/task/$1/children") && inside systemctl is-active --quiet sysinit.target 2>/dev/null; }
 inside() { nsenter --target "${init% }" --pid --mount "$@"; }
 eventually booted $!

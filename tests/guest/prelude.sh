@@ -42,8 +42,9 @@ eventually() {
   echo "never happened: $*" && false
 }
 
-# What the kernel says of its own clocks when the emulator is short of CPU.
-slow_emulator='hrtimer: interrupt took|clocksource:|Marking TSC unstable|TSC found unstable|sched_clock:|hogged CPU'
+# What the kernel says of its own clocks when the emulator is short of CPU. It also makes up a round trip
+# for a keep-alive that fails before it is sent.
+slow_emulator='hrtimer: interrupt took|clocksource:|Marking TSC unstable|TSC found unstable|sched_clock:|hogged CPU|long keepalive RTT'
 
 # The kernel has logged nothing at warning level or above since the last call, but for lines that
 # match the pattern.

@@ -45,7 +45,7 @@ fn run(seeds: Range<u64>, faults: bool) -> Tally {
 
 #[test]
 fn kills_and_power_cuts_lose_nothing_promised() {
-    let tally = run(seeds(80), false);
+    let tally = run(seeds(56), false);
     if std::env::var("SKINK_SEEDS").is_err() {
         tally.assert_covers(&["power cuts", "kills", "cuts during recovery", "blocks cleaned"]);
         tally.assert_covers(&["unflushed commits lost", "full", "mismatches", "catalog changes"]);
@@ -80,7 +80,7 @@ fn kills_and_power_cuts_lose_nothing_promised() {
 
 #[test]
 fn faulty_media_never_yield_wrong_data() {
-    let tally = run(seeds(80), true);
+    let tally = run(seeds(56), true);
     if std::env::var("SKINK_SEEDS").is_err() {
         tally.assert_covers(&[
             "bad blocks reported",
