@@ -7,8 +7,8 @@ use std::path::Path;
 
 use nix::libc;
 
-use crate::Errno;
 use crate::nvme::{Command, Status};
+use crate::{Errno, PAGE_BYTES};
 
 /// `struct nvme_passthru_cmd64` of `linux/nvme_ioctl.h`.
 #[derive(Default)]
@@ -50,8 +50,12 @@ impl Passthrough {
     }
 
     /// Runs an I/O command on this namespace, and returns its status and result. `data` is sent or
-    /// filled, as the opcode says.
+    /// filled, as the opcode says. It may touch 256 pages, so a mebibyte must be aligned.
     pub fn run(&self, command: &Command, data: &mut [u8]) -> io::Result<(Status, u64)> {
+        // Linux would take more now and then, when some of them happen to be adjacent.
+        if data.as_ptr().addr() % PAGE_BYTES + data.len() > 256 * PAGE_BYTES {
+            return Err(Errno::EINVAL.into());
+        }
         let Command { cdw10, cdw11, cdw12, cdw13, cdw14, cdw15, .. } = *command;
         let mut raw = Raw {
             opcode: command.opcode,

@@ -8,8 +8,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use skink_dataplane::Op;
-use skink_drivers::Errno;
 use skink_drivers::passthrough::Passthrough;
+use skink_drivers::{Errno, PAGE_BYTES};
 use skink_nvmf::vendor;
 
 use super::{Answer, Transport, answer_of, is_repeatable};
@@ -43,9 +43,12 @@ fn attempt(device: &Passthrough, op: &Op) -> Result<Answer, String> {
         parts[1] = vendor::fetch(ticket, 4096);
     }
     while let Some(part) = parts.pop_front() {
-        let mut data =
-            if part.read_bytes > 0 { vec![0; part.read_bytes] } else { part.data.to_vec() };
-        let (status, result) = match device.run(&part.command, &mut data) {
+        let length = part.read_bytes.max(part.data.len());
+        let mut room = vec![0; length + PAGE_BYTES];
+        let skew = room.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
+        let data = &mut room[skew..][..length];
+        data[..part.data.len()].copy_from_slice(part.data);
+        let (status, result) = match device.run(&part.command, data) {
             Ok((status, _)) if status.code() >> 8 == PATH_ERROR => return Err(status.to_string()),
             Ok(answered) => answered,
             Err(error) => match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
@@ -58,7 +61,7 @@ fn attempt(device: &Passthrough, op: &Op) -> Result<Answer, String> {
             },
         };
         if let (&Op::Invoke { ticket, .. }, 4096, Ok(()), Err(needed)) =
-            (op, part.read_bytes, status.ok(), vendor::fetched(&data))
+            (op, part.read_bytes, status.ok(), vendor::fetched(data))
         {
             parts.push_back(vendor::fetch(ticket, needed));
             continue;
