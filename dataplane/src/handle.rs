@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use skink_drivers::Device;
 
-use crate::catalog::{Access, Caller, CatalogError, Change, Grant};
+use crate::catalog::{Caller, CatalogError, Change, Grant};
 use crate::error::{IoError, TaskError};
 use crate::log::tasks::{Job, Task};
 use crate::mail::LOG_CORE;
@@ -130,16 +130,11 @@ impl Handle {
     /// The log checks calls on transactions and queries, and reservations against writes.
     fn check_rights(&self, op: &Op) -> Result<(), IoError> {
         let Some(caller) = &self.caller else { return Ok(()) };
-        let (id, access) = match *op {
-            Op::Read { volume, .. } | Op::Keep { volume, .. } | Op::ReadCheapest { volume, .. } => {
-                (volume, Access::Read)
-            }
-            Op::Write { volume, .. } | Op::Discard { volume, .. } | Op::Fill { volume, .. } => {
-                (volume, Access::Write)
-            }
-            Op::Count { volume, count, .. } => (volume, count.access()),
-            _ => return Ok(()),
+        let reached = match *op {
+            Op::Count { volume, count, .. } => Some((volume, count.access())),
+            _ => op.touches(),
         };
+        let Some((id, access)) = reached else { return Ok(()) };
         let catalog = self.store.catalog();
         let volume = catalog.volume(id).ok_or(IoError::NoVolume)?;
         catalog.grant_of(caller).check(volume, access)?;

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::catalog::{Catalog, Grant, Volume};
+use crate::catalog::{Access, Catalog, Grant, Volume};
 use crate::numbers::VolumeId;
 use crate::sequencer::{Count, Term};
 use crate::tx::{Isolation, TxHandle};
@@ -89,6 +89,19 @@ pub enum Op {
 }
 
 impl Op {
+    /// The volume whose bytes it reads or changes, outside any commit of a transaction.
+    pub(crate) fn touches(&self) -> Option<(VolumeId, Access)> {
+        match *self {
+            Self::Read { volume, .. }
+            | Self::Keep { volume, .. }
+            | Self::ReadCheapest { volume, .. } => Some((volume, Access::Read)),
+            Self::Write { volume, .. }
+            | Self::Discard { volume, .. }
+            | Self::Fill { volume, .. } => Some((volume, Access::Write)),
+            _ => None,
+        }
+    }
+
     /// The room that the answer to a `List` has.
     pub const LIST_BYTES: usize = 16 << 10;
 

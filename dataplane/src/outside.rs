@@ -60,18 +60,6 @@ pub(crate) struct Outside {
     closing: Option<Reply<Result<(), IoError>>>,
 }
 
-fn volume_of(op: &Op) -> Option<VolumeId> {
-    match *op {
-        Op::Read { volume, .. }
-        | Op::Keep { volume, .. }
-        | Op::ReadCheapest { volume, .. }
-        | Op::Write { volume, .. }
-        | Op::Discard { volume, .. }
-        | Op::Fill { volume, .. } => Some(volume),
-        _ => None,
-    }
-}
-
 impl Outside {
     fn has_room(&self) -> bool {
         self.ops.len() < OPS_MAX && self.pages + TRANSFER_PAGES_MAX <= PAGES_MAX
@@ -125,13 +113,11 @@ impl Outside {
             && let Some(call) = port.store().inbox.pop()
         {
             match call {
-                Call::Op(op, caller, reply) => match volume_of(&op)
-                    .filter(|&it| port.requests.throttle.limits(it))
-                {
-                    Some(volume) => {
+                Call::Op(op, caller, reply) => match op.touches() {
+                    Some((volume, _)) if port.requests.throttle.limits(volume) => {
                         self.lanes.entry(volume).or_default().waiting.push_back((op, caller, reply))
                     }
-                    None => self.start(port, op, caller, reply, None),
+                    _ => self.start(port, op, caller, reply, None),
                 },
                 Call::Transactions(reply) => reply.send(Ok(log.transactions(port.cx))),
                 Call::Appraise(reply) => log.appraise(reply),
@@ -168,11 +154,7 @@ impl Outside {
                 )));
             }
             &Op::Count { volume, term, count } => {
-                let catalog = port.store().catalog();
-                let before = catalog
-                    .volume(volume)
-                    .ok_or(IoError::NoVolume)
-                    .and_then(|it| it.count(term, count));
+                let before = port.store().catalog().count(volume, term, count);
                 return reply.send(before.map(|number| number.to_le_bytes().to_vec()));
             }
             Op::Read { bytes, .. } | Op::Keep { bytes, .. } | Op::ReadCheapest { bytes, .. } => {

@@ -4,8 +4,9 @@ use std::sync::{Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Access, Volume};
+use crate::catalog::{Access, Catalog};
 use crate::error::IoError;
+use crate::numbers::VolumeId;
 
 /// Names one run of a sequencer, so that a client of an earlier one is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,13 +35,14 @@ impl Count {
 #[derive(Debug, Default)]
 pub(crate) struct Sequencer(Mutex<Option<(Term, u64)>>);
 
-impl Volume {
-    /// Uses its sequencer. The caller has checked the host's rights.
-    pub fn count(&self, term: Term, count: Count) -> Result<u64, IoError> {
-        if count.access() == Access::Write && self.is_read_only() {
+impl Catalog {
+    /// Uses a volume's sequencer. The caller has checked the host's rights.
+    pub fn count(&self, volume: VolumeId, term: Term, count: Count) -> Result<u64, IoError> {
+        let volume = self.volume(volume).ok_or(IoError::NoVolume)?;
+        if count.access() == Access::Write && volume.is_read_only() {
             return Err(IoError::WriteProtected);
         }
-        let mut state = self.sequencer.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = volume.sequencer.0.lock().unwrap_or_else(PoisonError::into_inner);
         let (before, after) = match (state.filter(|it| it.0 == term), count) {
             (Some((_, next)), Count::Take(some)) => {
                 (next, next.checked_add(some).ok_or(IoError::OutOfRange)?)

@@ -44,6 +44,10 @@ fn modules(catalog: &Catalog) -> impl Iterator<Item = &Module> {
     catalog.programs().values().flat_map(|program| program.versions.values())
 }
 
+fn is_free(catalog: &Catalog, offset: u64) -> bool {
+    modules(catalog).all(|module| module.offset != offset)
+}
+
 fn places() -> impl Iterator<Item = u64> {
     (0..).step_by(Module::BYTES_MAX).take(Catalog::MODULES_MAX)
 }
@@ -52,7 +56,7 @@ fn places() -> impl Iterator<Item = u64> {
 fn tidy(store: &Handle) -> Result<(), IoError> {
     let catalog = store.store().catalog();
     let Some(volume) = catalog.shelf() else { return Ok(()) };
-    let is_free = |offset| modules(&catalog).all(|module| module.offset != offset);
+    let is_free = |offset| is_free(&catalog, offset);
     for run in places().collect::<Vec<_>>().chunk_by(|&a, &b| is_free(a) == is_free(b)) {
         let bytes = run[0]..run[0] + (run.len() * Module::BYTES_MAX) as u64;
         if is_free(run[0]) {
@@ -79,7 +83,7 @@ pub fn load(
         store.change(Change::Programs(ProgramChange::Shelf)).wait()?;
     }
     let catalog = store.store().catalog();
-    let free = places().find(|&offset| modules(&catalog).all(|module| module.offset != offset));
+    let free = places().find(|&offset| is_free(&catalog, offset));
     let offset = free.ok_or(CatalogError::TooMany(Catalog::MODULES_MAX, "versions of programs"))?;
     let shelf = catalog.shelf().ok_or(IoError::NoVolume)?;
     let module = Module { offset, size: bytes.len() as u32, sha256: digest(bytes) };

@@ -2,6 +2,7 @@
 //!
 //! Nothing here answers with what a power cut could still undo.
 
+use std::mem::offset_of;
 use std::ops::Bound;
 
 use skink_client::{Client, Count, Term, Volume};
@@ -99,8 +100,9 @@ fn tail_of(space: &mut Space<'_>, state: &State) -> Result<Position> {
 
 impl Unit {
     pub fn format(client: &Client, volume: &Volume, cluster: u64, erase: Erase) -> Result<Self> {
-        let enlist =
-            |space: &mut Space<'_>| space.write(State::BYTES.end - 16, &cluster.to_le_bytes());
+        let enlist = |space: &mut Space<'_>| {
+            space.write(offset_of!(State, cluster) as u64, &cluster.to_le_bytes())
+        };
         Store::format(client, volume, Kind::Log, erase, enlist).map(|store| Self { store, cluster })
     }
 

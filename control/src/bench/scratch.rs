@@ -7,7 +7,7 @@ use skink_client::{Client, Options};
 use skink_dataplane::{BlockSize, NoFrontend, Reactors, Status, VolumeName};
 
 use crate::appliance::Appliance;
-use crate::calls::{Call, Overview};
+use crate::calls::{Call, Overview, Service};
 use crate::directory::{Access, Directory};
 use crate::inventory::open_store;
 use crate::output;
@@ -92,7 +92,7 @@ pub fn with_client<T>(
         sched_setaffinity(Pid::from_raw(0), &others)?;
     }
     let (handle, client) = (reactors.handle().clone(), Client::local(reactors.handle().clone()));
-    let outcome = work(&mut Appliance::Local(crate::rpc::service(handle, inventory)?), &client)?;
+    let outcome = work(&mut Appliance::Local(Service::new(handle, inventory)), &client)?;
     reactors.stop()?;
     Ok(outcome)
 }

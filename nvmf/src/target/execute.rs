@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use skink_dataplane::{IoError, Request, VolumeId};
+use skink_dataplane::{Request, VolumeId};
 use skink_drivers::CrcStream;
 use skink_drivers::nvme::{Command, DsmRange, Status, nvm};
 use zerocopy::FromBytes;
@@ -227,8 +227,7 @@ impl Connection {
             Action::Invoke(length) => self.invoke(env, index, length),
             Action::Fetch => self.fetch(env, index),
             Action::Count(volume, term, count) => {
-                let volume = env.shared.namespaces.catalog.volume(volume).ok_or(IoError::NoVolume);
-                let before = volume.and_then(|volume| volume.count(term, count));
+                let before = env.shared.namespaces.catalog.count(volume, term, count);
                 let (status, result) = before.map_or_else(status_of, |it| (Status::SUCCESS, it));
                 self.answer(env, index, status, result);
             }
