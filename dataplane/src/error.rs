@@ -213,6 +213,10 @@ pub enum TaskError {
     #[error("the other links cannot hold the store's data; discard some, or add a link first")]
     NoRoom,
     #[error(
+        "a store cannot shrink below 1/16384 of all the links that it has had; add a larger link first"
+    )]
+    TooLittleLeft,
+    #[error(
         "the link has blocks that cannot be read, so it stays; `skink scrub` lists them, to overwrite"
     )]
     StuckLink,

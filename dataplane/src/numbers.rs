@@ -99,6 +99,8 @@ number! {
 impl Version {
     /// After every commit.
     pub(crate) const NEWEST: Self = Self(u64::MAX);
+    /// No device may claim one so high.
+    pub(crate) const STORED_END: Self = Self(1 << 63);
 }
 
 impl Stamp {
@@ -106,6 +108,10 @@ impl Stamp {
     pub const CHOSEN_MAX: Self = Self((1 << 63) - 1);
     /// As an upper bound, none.
     pub const ANY: Self = Self(u64::MAX);
+
+    pub(crate) fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
 }
 
 impl VolumeId {

@@ -7,6 +7,7 @@ mod programs;
 mod replica;
 mod reservations;
 mod snapshots;
+mod soundness;
 mod volume;
 
 use std::collections::BTreeMap;
@@ -91,6 +92,10 @@ pub enum CatalogError {
         "the volume of workspace {0} has been deleted; give --program-only, or use the workspace as a volume"
     )]
     Outlived(VolumeName),
+    #[error(
+        "the store could not be opened again after this change, so it was not made; report this"
+    )]
+    Unsound,
     #[error(transparent)]
     Store(#[from] crate::IoError),
 }

@@ -34,6 +34,9 @@ pub(crate) struct Geometry {
 impl Geometry {
     /// So many fit in a label.
     pub const DEVICES_MAX: usize = 40;
+    /// Removed links still take a little memory, so all that a store has had may be only so many
+    /// times its size.
+    pub const SHRINKAGE_MAX: u64 = 16_384;
 
     /// About 512 segments: few enough to be long sequential runs, many enough that the handful
     /// held in reserve cost little.
@@ -80,6 +83,7 @@ impl Geometry {
             && self.all_links().all(link_is_sound)
             && self.links.is_sorted_by(|a, b| a.range().end <= b.first)
             && self.meta.iter().all(|meta| self.links.iter().all(|link| apart(meta, link)))
+            && self.places_end() <= self.places() * Self::SHRINKAGE_MAX
             && self.usable_blocks() > 0
     }
 

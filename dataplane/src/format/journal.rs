@@ -17,6 +17,7 @@ use crate::numbers::{
     Epoch, Extent, Held, JournalPosition, Key, Lba, Place, SegmentId, Slot, Version, VolumeId,
 };
 use crate::tx::outcomes::Outcomes;
+use crate::versions::timeline::Timeline;
 use crate::versions::timelines::Stored;
 
 const KIND: &[u8; 4] = b"JRNL";
@@ -75,6 +76,17 @@ pub(crate) struct Manifest<C = Catalog, T = Stored> {
     pub lifetime: Lifetime,
     pub outcomes: Outcomes,
     pub timelines: T,
+}
+
+impl Manifest {
+    /// Whether its numbers may be computed with.
+    pub fn is_sound(&self) -> bool {
+        self.catalog.is_sound()
+            && self.outcomes.is_sound()
+            && self.timelines.values().all(Timeline::is_sound)
+            && self.last_version < Version::STORED_END
+            && self.sweep_next.lba <= Lba::END
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -243,11 +255,13 @@ impl<'a> PageView<'a> {
                 kind @ (OLDER | FORGOTTEN) => {
                     let until;
                     (until, rest) = U64::read_from_prefix(rest).ok()?;
+                    let until =
+                        Some(Version(until.get())).filter(|&it| it < Version::STORED_END)?;
                     if kind == FORGOTTEN {
-                        apply(Delta::Forget(Key { volume, lba: start }, Version(until.get())));
+                        apply(Delta::Forget(Key { volume, lba: start }, until));
                         continue;
                     }
-                    Version(until.get())
+                    until
                 }
                 _ => return None,
             };

@@ -149,7 +149,7 @@ impl Entry {
         let key = Key { volume: VolumeId(raw.volume.get()), lba: Lba(raw.lba.get()) };
         let (version, crc) = (Version(raw.version.get()), Crc(raw.crc.get()));
         match (raw.kind, raw.operand.get()) {
-            _ if version.0 >= 1 << 63 => None,
+            _ if version >= Version::STORED_END => None,
             (1, _) => Some(Self::Write { key, version, crc }),
             (2 | 4, from) => {
                 Some(Self::Move { key, version, crc, from: Place(from), rotten: raw.kind == 4 })
@@ -207,7 +207,7 @@ impl Header {
         }
         let last = place + data_blocks(entries);
         let sound = raw.place.get() == place.0
-            && raw.sequence.get() < 1 << 63
+            && [raw.epoch, raw.sequence, raw.flushed].iter().all(|count| count.get() < 1 << 63)
             && raw.next.get() < geometry.end.0
             && geometry.segment_of(last) == geometry.segment_of(place);
         sound.then_some(Self {

@@ -141,6 +141,9 @@ impl Registrar {
         if grows && encoded_bytes(&catalog) > parts.space.planned.catalog_bytes_max() {
             return Err(CatalogError::TooLarge);
         }
+        if !catalog.is_sound() {
+            return Err(CatalogError::Unsound);
+        }
         if cx.store.read_only().is_some() {
             return Err(IoError::ReadOnly.into());
         }

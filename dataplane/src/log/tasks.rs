@@ -279,6 +279,9 @@ impl Log {
         {
             return Err(TaskError::NoRoom);
         }
+        if !without.is_sound() {
+            return Err(TaskError::TooLittleLeft);
+        }
         self.plan_for(cx, Some(&link));
         Ok(Some(Phase::Emptying(false)))
     }

@@ -89,7 +89,9 @@ impl Harvest {
     fn newest_catalog(&self) -> Option<Catalog> {
         self.catalogs.values().rev().find_map(|(bytes, parts)| {
             let json: Vec<u8> = parts.values().flatten().copied().collect();
-            serde_json::from_slice(&json).ok().filter(|_| json.len() == *bytes as usize)
+            serde_json::from_slice(&json)
+                .ok()
+                .filter(|it: &Catalog| json.len() == *bytes as usize && it.is_sound())
         })
     }
 

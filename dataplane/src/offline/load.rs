@@ -67,8 +67,12 @@ pub(super) fn load(
     }
     let manifest: Manifest = serde_json::from_slice(&json)
         .map_err(|error| OpenError::Damaged(format!("the manifest is malformed: {error}")))?;
-    if !(root.journal_start..root.journal_end).contains(&manifest.sweep_start) {
-        return Err(OpenError::Damaged("the manifest does not fit its journal".to_owned()));
+    if !manifest.is_sound()
+        || !(root.journal_start..root.journal_end).contains(&manifest.sweep_start)
+    {
+        return Err(OpenError::Damaged(
+            "the manifest contradicts itself or its journal".to_owned(),
+        ));
     }
     Ok(Loaded { manifest, pairs, degraded })
 }

@@ -10,6 +10,7 @@ use super::recognise::{Devices, Recognised};
 use crate::chain::Chain;
 use crate::context::Context;
 use crate::core::Core;
+use crate::counters::Lifetime;
 use crate::error::OpenError;
 use crate::format::root::Root;
 use crate::log::Log;
@@ -67,8 +68,9 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
         );
     }
     let manifest = &mut rebuilt.recovered.manifest;
-    manifest.lifetime.opens += 1;
-    manifest.lifetime.unsafe_shutdowns += u64::from(!found.closed);
+    let Lifetime { opens, unsafe_shutdowns, .. } = &mut manifest.lifetime;
+    *opens = opens.saturating_add(1);
+    *unsafe_shutdowns = unsafe_shutdowns.saturating_add((!found.closed).into());
     let (catalog, lifetime) = (manifest.catalog.clone(), manifest.lifetime);
 
     let (arena, members) = (arena(&settings, &members)?, Arc::new(members));

@@ -16,7 +16,7 @@ use crate::format::root::Root;
 use crate::log::Recovered;
 use crate::log::journal::Journal;
 use crate::members::Members;
-use crate::numbers::{Place, SegmentId, VolumeId};
+use crate::numbers::{Place, SegmentId, Version, VolumeId};
 use crate::settings::Settings;
 use crate::shard::map::Map;
 use crate::tx::outcomes::Outcomes;
@@ -46,6 +46,9 @@ pub(super) fn rebuild(
     let mut maps = Maps::new(settings);
     let Loaded { mut manifest, pairs, degraded } =
         load(members, disks, &root, |delta| maps.load(delta))?;
+    let latest = manifest.timelines.values().map(|timeline| timeline.latest.0);
+    manifest.last_version =
+        latest.fold(manifest.last_version, Version::max).max(manifest.catalog.last_version());
     let mut timelines = Timelines::load(std::mem::take(&mut manifest.timelines), &manifest.catalog);
     maps.adopt(&manifest.catalog, &timelines);
     let replay = replay(members, disks, &root, settings.accept_loss)?;

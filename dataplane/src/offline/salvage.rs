@@ -25,7 +25,7 @@ use crate::format::record::Entry;
 use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Lba, Place, SegmentId, Sequence, Version, VolumeId};
+use crate::numbers::{Epoch, Lba, Place, SegmentId, Sequence, VolumeId};
 use crate::settings::{Settings, Witness};
 use crate::topology::Array;
 use crate::tx::outcomes::Outcomes;
@@ -127,8 +127,7 @@ pub fn salvage(
         Entry::Stamp { volume, version, stamp } => Some((volume, Point(version, stamp))),
         _ => None,
     });
-    let points = catalog.volumes().iter().filter_map(|it| Some(it.replica.as_ref()?.point.0));
-    let last_version = points.fold(last.version, Version::max) + VERSIONS_SKIPPED;
+    let last_version = catalog.last_version().max(last.version) + VERSIONS_SKIPPED;
     catalog.renumber(last_version, chosen);
     let (maps, damaged) = apply(&catalog, edits);
     let data = || maps.iter().filter(|held| held.slot.data().is_some());

@@ -54,6 +54,11 @@ impl Outcomes {
         }
     }
 
+    pub fn is_sound(&self) -> bool {
+        let spans = self.earlier.iter().chain([&self.current]);
+        spans.map(|span| span.first).chain([self.next]).all(|serial| serial < 1 << 63)
+    }
+
     pub fn next(&self) -> Serial {
         Serial(self.next)
     }

@@ -55,6 +55,11 @@ impl Timeline {
         Self { latest, ahead: latest, ..Self::default() }
     }
 
+    pub fn is_sound(&self) -> bool {
+        let marks = self.marks.iter().map(|mark| mark.0);
+        marks.chain(self.oldest).chain([self.latest]).all(|point| point.0 < Version::STORED_END)
+    }
+
     /// After recovery. `commits` are those that the shards have versions for, in order.
     pub fn resume(&mut self, commits: impl Iterator<Item = Version>) {
         self.ahead = self.latest;
@@ -75,7 +80,7 @@ impl Timeline {
             self.commits.push_back(point.0);
             if has_hole || before.then(point.0) != point {
                 self.marks
-                    .push_back(Mark(point, if has_hole { before.1 } else { Stamp(point.1.0 - 1) }));
+                    .push_back(Mark(point, if has_hole { before.1 } else { point.1.previous() }));
             }
         }
     }
@@ -147,11 +152,11 @@ impl Timeline {
     fn state(&self, stamp: Stamp) -> Result<Point, Mark> {
         let at = self.marks.partition_point(|mark| mark.0.1 <= stamp);
         let Point(version, from) = at.checked_sub(1).map_or(self.first(), |at| self.marks[at].0);
-        let version = Version(version.0.saturating_add(stamp.0 - from.0));
+        let version = Version(version.0.saturating_add(stamp.0.saturating_sub(from.0)));
         match self.marks.get(at) {
             Some(&next) if stamp > next.1 => Err(next),
             next => Ok(Point(
-                version.min(next.map_or(self.latest.0, |it| Version(it.0.0.0 - 1))),
+                version.min(next.map_or(self.latest.0, |it| Version(it.0.0.0.saturating_sub(1)))),
                 stamp,
             )),
         }
@@ -181,7 +186,7 @@ impl Timeline {
             None => self.latest.1,
             Some(commit) => match self.mark_at(commit).filter(|mark| mark.0.0 == commit) {
                 Some(Mark(_, before)) => before,
-                None => Stamp(self.point(commit).1.0 - 1),
+                None => self.point(commit).1.previous(),
             },
         };
         (first <= last).then_some((first, last))
