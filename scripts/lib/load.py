@@ -19,6 +19,9 @@ class Load:
     block_size: int
     depth: int
     flush_every: int = 0
+    digests: bool = False
+    # They share the depth.
+    connections: int = 1
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Result:
     iops: float
     mean_us: float
     p99_us: float
+    p999_us: float
 
 
 def run(*command: object) -> str:
@@ -43,23 +47,24 @@ def pinned(cpu: int | str, *command: object) -> list[str]:
 def skink_bench(skink: Path, port: int, load: Load, *limit: object) -> Result:
     flush = ["--flush-every", load.flush_every] if load.flush_every else []
     target = ["--target", f"127.0.0.1:{port}", "--nsid", 1, "--overwrite", "--json"]
-    shape = ["--pattern", load.pattern, "--block-size", load.block_size, "--depth", load.depth]
-    report = json.loads(
-        run(*pinned(GENERATOR_CPU, skink, "bench", *target, *shape, *flush, *limit))
-    )
-    return Result(report["iops"], report["latency_us"]["mean"], report["latency_us"]["p99"])
+    shape = ["--pattern", load.pattern, "--block-size", load.block_size]
+    queues = ["--queues", load.connections, "--depth", load.depth // load.connections]
+    options = [*target, *shape, *queues, *flush, *["--digests"] * load.digests, *limit]
+    report = json.loads(run(*pinned(GENERATOR_CPU, skink, "bench", *options)))
+    return Result(report["iops"], *(report["latency_us"][it] for it in ("mean", "p99", "p999")))
 
 
 def spdk_perf(spdk: Path, port: int, load: Load, seconds: int) -> Result:
     address = f"trtype:TCP adrfam:IPv4 traddr:127.0.0.1 trsvcid:{port} subnqn:{NQN}"
-    memory = ["--no-huge", "-s", 256, "-c", hex(1 << GENERATOR_CPU)]
+    memory = ["--no-huge", "-s", 256 + 8 * load.connections, "-c", hex(1 << GENERATOR_CPU)]
     shape = ["-w", load.pattern, "-o", load.block_size, "-q", load.depth, "-t", seconds, "-L"]
-    output = run(spdk / "build/bin/spdk_nvme_perf", "-r", address, *memory, *shape)
+    lines = ["-P", load.connections, *["-H", "-I"] * load.digests]
+    output = run(spdk / "build/bin/spdk_nvme_perf", "-r", address, *memory, *shape, *lines)
     total = re.search(r"^Total\s*:\s*([\d.]+)\s+[\d.]+\s+([\d.]+)", output, re.MULTILINE)
-    tail = re.search(r"99\.00000%\s*:\s*([\d.]+)us", output)
-    if not total or not tail:
+    tails = re.findall(r" 99\.[09]0000%\s*:\s*([\d.]+)us", output)
+    if not total or len(tails) != 2:
         raise SystemExit(f"spdk_nvme_perf printed no result:\n{output}")
-    return Result(float(total[1]), float(total[2]), float(tail[1]))
+    return Result(float(total[1]), float(total[2]), *map(float, tails))
 
 
 def fio(file: Path, load: Load, seconds: int) -> Result:
@@ -69,8 +74,8 @@ def fio(file: Path, load: Load, seconds: int) -> Result:
     where = [f"--filename={file}", f"--runtime={seconds}", "--output-format=json"]
     output = run(*pinned(TARGET_CPU, "fio", *how, *shape, *where, *flush))
     side = json.loads(output)["jobs"][0]["read" if "read" in load.pattern else "write"]
-    tail = side["clat_ns"]["percentile"]["99.000000"]
-    return Result(side["iops"], side["lat_ns"]["mean"] / 1e3, tail / 1e3)
+    tails = (side["clat_ns"]["percentile"][it] / 1e3 for it in ("99.000000", "99.900000"))
+    return Result(side["iops"], side["lat_ns"]["mean"] / 1e3, *tails)
 
 
 def written_file(path: Path, size: int) -> Path:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -46,6 +47,19 @@ class Skink(Store):
 
     def status(self) -> Any:
         return json.loads(self.command("status", "--json"))
+
+    def call(self, method: str, **params: object) -> None:
+        with socket.socket(socket.AF_UNIX) as line:
+            line.connect(str(self.directory / "control.sock"))
+            request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+            line.sendall(f"{json.dumps(request)}\n".encode())
+            if error := json.loads(line.makefile().readline()).get("error"):
+                raise SystemExit(f"{method} failed: {error['message']}")
+
+    def resident_bytes(self) -> int:
+        found = re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())
+        assert found
+        return int(found[1]) << 10
 
     def remote_bench(self, *words: object) -> Any:
         bench = [self.binary, "--dir", self.directory, "bench", *words, "--json"]
