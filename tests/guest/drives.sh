@@ -180,7 +180,9 @@ wait "$busy"
 expect "degraded: nvme:$pluggable of link 0 is stale" status
 outside monitor drive_add 0 if=none,format=raw,id=again,file=pluggable.img
 outside monitor device_add nvme,id=replugged,bus=bay,drive=again,serial=pluggable
-eventually says "is bound" device bind "$pluggable"
+# Taking it from Linux's driver while that is still probing would test Linux.
+eventually has_path "nvme:$pluggable"
+expect "is bound" device bind "$pluggable"
 skink device replace "nvme:$pluggable" 2>/dev/null
 expect '^health +good' status
 verify "${load[@]}"

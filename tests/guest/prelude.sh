@@ -13,7 +13,22 @@ outside() {
   return "$(<"$shared/status")"
 }
 
-passed() { echo "test guest::$1 ... ok (${SECONDS} s)"; }
+passed() { echo "test guest::$1 ... ok (${SECONDS} s)" && : >/tmp/progress; }
+
+# Fails a test that hangs, and says what everything is waiting for.
+watchdog() {
+  for _ in {1..10}; do
+    sleep 30
+    if rm /tmp/progress 2>/dev/null; then return; fi
+  done
+  echo 'FAILED: no test has passed for five minutes'
+  ps -LNo pid,tid,stat,wchan:30,args --ppid 2
+  ps -eLo tid=,stat= | awk '$2 ~ /^D/ {print "/proc/" $1 "/stack"}' | xargs -r tail -v -n 20
+  dmesg | tail -n 30
+  busybox poweroff -f
+}
+(set +e && trap - ERR && while :; do watchdog; done) &
+disown
 
 equal() { [[ $1 == "$2" ]] || { echo "expected '$2', got '$1'" && false; }; }
 
