@@ -88,6 +88,7 @@ pub(crate) fn read_all(
 
 impl Client {
     /// To a store that runs in this process.
+    #[doc(hidden)]
     pub fn local(store: Handle) -> Self {
         let id = store.store().id().into_bytes();
         let client = Self::over(Local::new(store));
@@ -108,6 +109,7 @@ impl Client {
     }
 
     /// Over any transport.
+    #[doc(hidden)]
     pub fn over(transport: impl Transport + 'static) -> Self {
         Self { line: Line::new(Box::new(transport)) }
     }
@@ -197,8 +199,12 @@ impl Client {
         op: Op,
         finish: impl FnOnce(Vec<u8>) -> T + Send + 'static,
     ) -> Pending<T> {
+        let is_read = matches!(op, Op::Read { .. });
         match transfer(bytes) {
-            Ok(1..) => self.line.start(op, |answer| answer.map(finish)),
+            Ok(length @ 1..) => self.line.start(op, move |answer| {
+                let whole = Some(answer?).filter(|data| !is_read || data.len() == length);
+                whole.map(finish).ok_or_else(Error::bad_answer)
+            }),
             result => Pending::settled(result.map(|_| finish(Vec::new()))),
         }
     }
