@@ -4,7 +4,8 @@ mod rates;
 mod view;
 
 use std::io::IsTerminal;
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ratatui::DefaultTerminal;
@@ -24,6 +25,18 @@ fn sample(directory: &Directory) -> Option<Sample> {
         overview: appliance.call(Call::Status).ok()?,
         traffic: appliance.call(Call::Traffic).ok()?,
     })
+}
+
+/// On a thread of its own, so that keys work while the appliance does not answer.
+fn sample_every(interval: Duration, directory: Directory) -> Receiver<Option<Sample>> {
+    let (sender, samples) = sync_channel(1);
+    std::thread::spawn(move || {
+        std::thread::sleep(2 * INTERVAL_MIN);
+        while sender.send(sample(&directory)).is_ok() {
+            std::thread::sleep(interval);
+        }
+    });
+    samples
 }
 
 pub fn run(directory: &Directory, interval: Duration) -> Result<()> {
@@ -46,11 +59,12 @@ fn watch(
     interval: Duration,
 ) -> std::io::Result<()> {
     let (mut before, mut now, mut is_live) = (first.clone(), first, true);
-    let (mut due, mut skipped) = (Instant::now() + 2 * INTERVAL_MIN, 0usize);
+    let (samples, mut skipped) =
+        (sample_every(interval, Directory::new(directory.path().to_owned())), 0usize);
     loop {
         skipped = skipped.min(now.traffic.len().saturating_sub(1));
         terminal.draw(|frame| view::draw(frame, [&before, &now], is_live, skipped))?;
-        if event::poll(due.saturating_duration_since(Instant::now()))?
+        if event::poll(INTERVAL_MIN)?
             && let Event::Key(key) = event::read()?
         {
             match key.code {
@@ -61,9 +75,8 @@ fn watch(
                 _ => {}
             }
         }
-        if due <= Instant::now() {
-            let next = sample(directory);
-            (is_live, due) = (next.is_some(), Instant::now() + interval);
+        for next in samples.try_iter() {
+            is_live = next.is_some();
             before = now.clone();
             now = next.unwrap_or(now);
             // After a restart, the two have nothing in common.

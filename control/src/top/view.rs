@@ -215,6 +215,9 @@ pub fn draw(frame: &mut Frame<'_>, samples: [&Sample; 2], is_live: bool, skipped
         Constraint::Length(1),
     ];
     let [top, chain, volumes, keys] = Layout::vertical(heights).areas(frame.area());
+    if volumes.height < 2 {
+        return frame.render_widget("too few lines; enlarge the window, or press q", frame.area());
+    }
     frame.render_widget(Paragraph::new(lines), top);
     draw_chain(frame, chain, links);
     draw_volumes(frame, volumes, span, skipped);

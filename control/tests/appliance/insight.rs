@@ -6,7 +6,9 @@ use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
 use nix::pty::{Winsize, openpty};
+use nix::sys::signal::{Signal, kill};
 use nix::sys::termios::tcgetattr;
+use nix::unistd::Pid;
 
 use crate::harness::{Host, MIB, Site, eventually};
 
@@ -102,9 +104,10 @@ fn a_store_warns_before_it_fills_and_says_when_it_has_failed() {
 fn top_draws_in_a_terminal_of_any_size_and_leaves_it_as_it_was() {
     let site = oddly_named();
     site.fails("top", 1, "skink serve");
-    let _appliance = site.serve("");
+    let appliance = site.serve("");
+    let signal = |it| kill(Pid::from_raw(appliance.process.id() as i32), it).unwrap();
     site.fails("top", 1, "needs a terminal");
-    for (ws_col, ws_row, awaited) in [(80, 24, "quit"), (3, 2, "\x1b[?25l")] {
+    for (ws_col, ws_row, awaited) in [(80, 24, "quit"), (60, 6, "enlarge"), (3, 2, "\x1b[?25l")] {
         let terminal =
             openpty(&Winsize { ws_row, ws_col, ws_xpixel: 0, ws_ypixel: 0 }, None).unwrap();
         let (before, end) = (tcgetattr(&terminal.slave).unwrap(), || {
@@ -120,8 +123,11 @@ fn top_draws_in_a_terminal_of_any_size_and_leaves_it_as_it_was() {
             let mut bytes = [0; 4096];
             screen.extend(master.read(&mut bytes).map(|count| &bytes[..count]).unwrap());
         }
+        signal(Signal::SIGSTOP);
+        std::thread::sleep(std::time::Duration::from_millis(300));
         master.write_all(b"\x1b[Bq").unwrap();
         assert!(top.wait().unwrap().success());
+        signal(Signal::SIGCONT);
         assert_eq!(tcgetattr(&terminal.slave).unwrap().local_flags, before.local_flags);
         let screen = String::from_utf8_lossy(&screen);
         assert!(
