@@ -5,26 +5,13 @@
 //! cargo run -p skink-client --example pipeline
 //! ```
 
-use std::sync::Arc;
-
-use skink_client::{Client, Isolation};
-use skink_dataplane::{Change, FormatOptions, NoFrontend, Reactors, Settings, Topology};
-use skink_drivers::Device;
-use skink_drivers::memory::MemoryDevice;
+use skink_client::{Isolation, Store, StoreOptions};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let device: Arc<dyn Device> = Arc::new(MemoryDevice::new("memory", 1 << 15));
-    skink_dataplane::format(&Topology::chain([device.clone()]), &FormatOptions::random())?;
-    let cores = skink_dataplane::open(&vec![device], Settings::default())?;
-    let reactors = Reactors::start(cores.into_iter().map(|core| (core, NoFrontend, None)))?;
-    let (name, uuid, block_size) = ("v".parse()?, uuid::Uuid::new_v4(), Default::default());
-    reactors
-        .handle()
-        .change(Change::Create { name, uuid, size: 4096, block_size, sync: false })
-        .wait()?;
-
-    let client = Client::local(reactors.handle().clone());
-    let volume = client.volume("v")?;
+    let directory = tempfile::tempdir()?;
+    std::fs::write(directory.path().join("skink.toml"), r#"links = ["mem:128M"]"#)?;
+    let store = Store::open(&directory, &StoreOptions::default())?;
+    let (client, volume) = (store.client(), store.create_volume("v", 4096)?);
     let beginnings: Vec<_> = (0..64).map(|_| client.start_begin(Isolation::Serializable)).collect();
     let mut commits = Vec::new();
     for (beginning, slot) in beginnings.into_iter().zip(0..) {
@@ -40,5 +27,5 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     let block = client.read(&volume, 0..1024)?;
     println!("merged: {:?}", block.iter().step_by(16).collect::<Vec<_>>());
-    Ok(reactors.stop()?)
+    Ok(store.close()?)
 }

@@ -31,16 +31,20 @@ mod replication;
 mod session;
 mod store;
 mod transaction;
+#[doc(hidden)]
 pub mod transport;
 mod unflushed;
 mod versions;
 
 pub use client::{Client, Outcome, Volume};
+#[doc(hidden)]
 pub use combiner::Combiner;
 pub use error::Error;
 pub use keys::read_key;
 pub use pending::Pending;
-pub use programs::{CALL_BYTES_MAX, Fault, Invocation, Program};
+#[doc(hidden)]
+pub use programs::Invocation;
+pub use programs::{CALL_BYTES_MAX, Fault, Program};
 pub use replication::{Replicator, Sent, Snapshots};
 pub use session::{Consistency, Reader, Session};
 pub use skink_dataplane::{

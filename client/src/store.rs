@@ -64,7 +64,7 @@ impl Store {
         Client::local(self.handle.clone())
     }
 
-    /// The store itself, as `skink_programs` takes it.
+    /// The store itself, to pass to `skink_programs`. Its own methods may change.
     pub fn handle(&self) -> &Handle {
         &self.handle
     }

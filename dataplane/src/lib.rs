@@ -3,6 +3,8 @@
 //! [`format`] makes a store and [`open`] recovers it into cores. [`Reactors`] runs those on pinned
 //! threads; a simulator may instead step them on one. A front end does I/O through its core's
 //! [`Port`], and any other thread through a [`Handle`].
+//!
+//! Only what `skink_client` exports again is an interface for others.
 
 #![forbid(unsafe_code)]
 

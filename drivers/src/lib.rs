@@ -1,4 +1,6 @@
 //! Polled block devices, the memory they transfer, and the NVMe structures.
+//!
+//! Only what `skink_client` exports again is an interface for others.
 
 pub mod ahci;
 mod arena;

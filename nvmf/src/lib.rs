@@ -1,4 +1,6 @@
 //! NVMe over TCP: the [`wire`] format, the [`target`] that exports a store, and a [`host`].
+//!
+//! Only what `skink_client` exports again is an interface for others.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,6 @@
 //! NVMe's keys, its authentication ([`chap`]) and its encryption ([`tls`]).
+//!
+//! Only what `skink_client` exports again is an interface for others.
 
 #![deny(unsafe_code)]
 

@@ -36,6 +36,7 @@ pub struct Options {
     /// The subsystem; if `None`, the first that the target's discovery service offers.
     pub subsystem: Option<Nqn>,
     /// Which digests to use.
+    #[doc(hidden)]
     pub framing: Framing,
     /// Whether to keep flow control. Without it, a read's data carries its completion.
     pub flow_control: bool,
@@ -44,6 +45,7 @@ pub struct Options {
     /// How long the target may stay silent while it owes an answer: a minute by default.
     pub timeout: Duration,
     /// Unless it is nil, a Skink first ends any other session of this host that had the same.
+    #[doc(hidden)]
     pub line: Uuid,
 }
 
