@@ -85,6 +85,7 @@ struct Drive {
     head: DeviceBlock,
     /// It has left the store, and goes when its transfers have finished.
     retired: bool,
+    helps_others: bool,
 }
 
 struct Route {
@@ -140,8 +141,16 @@ impl Chain {
     }
 
     fn attach(&mut self, member: MemberId, queue: Box<dyn Queue>) -> usize {
-        let head = DeviceBlock(0);
-        self.drives.insert(Drive { member, queue, in_flight: 0, writes: 0, head, retired: false })
+        let (head, helps_others) = (DeviceBlock(0), queue.helps_others());
+        self.drives.insert(Drive {
+            member,
+            queue,
+            in_flight: 0,
+            writes: 0,
+            head,
+            retired: false,
+            helps_others,
+        })
     }
 
     fn drive_of(&self, member: MemberId) -> Option<usize> {
@@ -380,7 +389,7 @@ impl Chain {
         done.append(&mut self.trivial);
         for at in 0..self.drives.capacity() {
             let Some(drive) = self.drives.get_mut(at) else { continue };
-            if drive.in_flight > 0 {
+            if drive.in_flight > 0 || drive.helps_others && !drive.retired {
                 let mut finished = std::mem::take(&mut self.finished);
                 drive.queue.poll(&mut finished);
                 drive.in_flight -= finished.len();

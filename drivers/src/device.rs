@@ -125,6 +125,10 @@ pub trait Queue: Send {
     fn submit(&mut self, io: Io);
     /// Starts what was submitted, and appends what has completed to `done`.
     fn poll(&mut self, done: &mut Vec<Io>);
+    /// Whether it should be polled even with nothing in flight, to do the work of other queues.
+    fn helps_others(&self) -> bool {
+        false
+    }
     /// Becomes readable when a transfer completes. A queue without one must be polled while busy.
     fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
         None
