@@ -7,7 +7,7 @@ use skink_nvmf::host::{HostError, Options, Queue, Session};
 use skink_nvmf::vendor;
 use skink_security::chap::{self, Carrier, Parties};
 
-use crate::harness::{Host, Site, connect_only, eventually, status};
+use crate::harness::{Host, MIB, Site, connect_only, eventually, status};
 
 #[test]
 fn a_grant_for_reading_holds_on_every_path() {
@@ -139,6 +139,31 @@ fn a_write_that_is_held_up_never_lands_once_its_connection_or_its_right_has_gone
         Host::connect(&options);
         assert_eq!(reader.read(block, 4096), [0; 4096], "{loss}");
     }
+}
+
+#[test]
+fn reads_that_wait_for_buffers_are_refused_once_the_grant_has_gone() {
+    let site = Site::new();
+    site.ok("volume create other --size 1M");
+    site.ok("host allow nqn.h");
+    site.ok("volume set v --max-iops 1");
+    let appliance = site.serve("");
+    let mut host = Host::connect(&appliance.options_as("nqn.h"));
+    (0..100).for_each(|token| host.queue.submit(token, host.command(nvm::READ, 0, MIB), &[], MIB));
+    while host.queue.in_flight() > 99 {
+        host.queue.poll(|_| ()).map(|()| host.queue.wait()).unwrap();
+    }
+    site.ok("host allow nqn.h --volume other");
+    site.ok("volume set v --max-iops 0");
+    let mut last = None;
+    while host.queue.in_flight() > 0 {
+        host.queue.wait();
+        host.queue
+            .poll(|answer| last = last.or((answer.token == 99).then_some(answer.status)))
+            .unwrap();
+    }
+    assert_eq!(last, Some(status(host.try_read(0, 4096))));
+    assert_ne!(last, Some(Status::SUCCESS));
 }
 
 #[test]

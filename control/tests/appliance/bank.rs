@@ -114,7 +114,7 @@ fn transfers_keep_their_total_through_kills_of_clients_and_appliance() {
     let (address, client) = (appliance.address.to_string(), appliance.client());
     let books = Books::open(&client);
     let mut tellers: Vec<_> = (0..TELLERS).map(|number| Teller::start(&address, number)).collect();
-    for round in 0..std::env::var("SKINK_KILLS").map_or(30, |count| count.parse().unwrap()) {
+    for round in 0..crate::cells::kills(30) {
         for (teller, count) in tellers.iter_mut().zip(books.audit(&client)) {
             eventually(|| teller.committed() > count + 5);
         }

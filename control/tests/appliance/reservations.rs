@@ -76,6 +76,11 @@ fn a_reservation_binds_every_way_in_and_outlasts_a_kill_and_a_rollback() {
     assert_eq!(other.begin(Isolation::Snapshot).unwrap().read(&volume, 0..1).err(), reserved);
     assert_eq!(other.read_cheapest(&volume, 0..1, Bounds::ANY).err(), reserved);
     holder.transact(Isolation::Serializable, |tx| tx.write(&volume, 0, b"held")).unwrap();
+    site.feed("program load p -", crate::programs::module("mark", "").as_bytes());
+    let program = skink_client::Program::new("p").unwrap();
+    assert_eq!(other.call(&program, b"v").err(), reserved);
+    assert_eq!(holder.read(&volume, 8..12).unwrap(), [0; 4]);
+    holder.call(&program, b"v").unwrap();
     assert!(String::from_utf8_lossy(&site.run("write v", b"owner").stderr).contains("reserved"));
     assert!(site.text("status").contains("0x1  exclusive-access  nqn.1"));
 

@@ -155,10 +155,11 @@ impl Timeline {
         let version = Version(version.0.saturating_add(stamp.0.saturating_sub(from.0)));
         match self.marks.get(at) {
             Some(&next) if stamp > next.1 => Err(next),
-            next => Ok(Point(
-                version.min(next.map_or(self.latest.0, |it| Version(it.0.0.0.saturating_sub(1)))),
-                stamp,
-            )),
+            next => {
+                let last = next.map_or(self.latest.0, |it| Version(it.0.0.0.saturating_sub(1)));
+                // Even a timeline out of order must not answer with what is gone, or readers would ask for ever.
+                Ok(Point(version.min(last).max(self.first().0), stamp))
+            }
         }
     }
 

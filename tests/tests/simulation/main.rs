@@ -5,7 +5,6 @@
 mod apps;
 mod chores;
 mod history;
-mod machine;
 mod mirrors;
 mod model;
 mod scenarios;
@@ -14,6 +13,7 @@ mod staleness;
 mod tail;
 mod tally;
 mod tenants;
+mod together;
 mod transactions;
 mod workload;
 mod world;
@@ -22,6 +22,7 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use skink_dataplane::Safeguard;
+use skink_tests::machine;
 use tally::Tally;
 use world::World;
 
@@ -33,67 +34,49 @@ fn seeds(usual: u64) -> Range<u64> {
     }
 }
 
-fn run(seeds: Range<u64>, faults: bool) -> Tally {
+/// Runs a life for each seed. Unless the seeds were chosen, each of `events` must happen in one.
+fn run(seeds: Range<u64>, events: &[&str], live: impl Fn(u64, &mut Tally)) -> Tally {
     let mut tally = Tally::default();
     for seed in seeds {
-        let run = AssertUnwindSafe(|| World::new(seed, faults, None).run(&mut tally));
+        let run = AssertUnwindSafe(|| live(seed, &mut tally));
         assert!(catch_unwind(run).is_ok(), "failed; replay with SKINK_SEEDS={seed}");
     }
     println!("{tally:#?}");
+    if std::env::var("SKINK_SEEDS").is_err() {
+        tally.assert_covers(events);
+    }
     tally
+}
+
+fn world(faults: bool) -> impl Fn(u64, &mut Tally) {
+    move |seed, tally| World::new(seed, faults, None).run(tally)
 }
 
 #[test]
 fn kills_and_power_cuts_lose_nothing_promised() {
-    let tally = run(seeds(56), false);
-    if std::env::var("SKINK_SEEDS").is_err() {
-        tally.assert_covers(&["power cuts", "kills", "cuts during recovery", "blocks cleaned"]);
-        tally.assert_covers(&["unflushed commits lost", "full", "mismatches", "catalog changes"]);
-        tally.assert_covers(&[
-            "devices lost",
-            "sides lost in a crash",
-            "stale sides refused",
-            "sides compared",
-        ]);
-        tally.assert_covers(&[
-            "links added",
-            "links removed",
-            "devices replaced",
-            "recruits failed",
-        ]);
-        tally.assert_covers(&["scrubs", "crashes in tasks", "salvages"]);
-        tally.assert_covers(&["serializable commits", "snapshot commits", "conflicts", "merges"]);
-        tally.assert_covers(&[
-            "old versions read",
-            "transactions aborted by the store",
-            "outcomes asked",
-        ]);
-        tally.assert_covers(&[
-            "snapshots",
-            "clones",
-            "rollbacks",
-            "snapshots deleted",
-            "blocks appraised",
-        ]);
-    }
+    let events: [&[&str]; 9] = [
+        &["power cuts", "kills", "cuts during recovery", "blocks cleaned"],
+        &["unflushed commits lost", "full", "mismatches", "catalog changes"],
+        &["devices lost", "sides lost in a crash", "stale sides refused"],
+        &["links added", "links removed", "devices replaced", "recruits failed"],
+        &["sides compared", "scrubs", "crashes in tasks", "salvages"],
+        &["serializable commits", "snapshot commits", "conflicts", "merges"],
+        &["old versions read", "transactions aborted by the store"],
+        &["outcomes asked", "snapshots", "clones", "rollbacks"],
+        &["snapshots deleted", "blocks appraised"],
+    ];
+    run(seeds(56), &events.concat(), world(false));
 }
 
 #[test]
 fn faulty_media_never_yield_wrong_data() {
-    let tally = run(seeds(56), true);
-    if std::env::var("SKINK_SEEDS").is_err() {
-        tally.assert_covers(&[
-            "bad blocks reported",
-            "damaged logs refused",
-            "read-only",
-            "copies repaired",
-        ]);
-    }
+    let events = ["bad blocks reported", "damaged logs refused", "read-only", "copies repaired"];
+    run(seeds(56), &events, world(true));
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    assert_eq!(run(3..5, true), run(3..5, true));
+    assert_eq!(run(3..5, &[], world(true)), run(3..5, &[], world(true)));
 }
 
 /// The message of the first seed that fails without `safeguard`.

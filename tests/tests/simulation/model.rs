@@ -84,4 +84,21 @@ impl Model {
         let blocks = self.0.get(&volume).into_iter().flat_map(|stamps| stamps.chunks(8));
         blocks.filter(|block| block.iter().any(|&stamp| stamp != 0)).count() as u64 * 4096
     }
+
+    /// The first state on the way through `commits` that has all of `found`, and whose last commit is
+    /// within `bounds`; and the least that this commit can be.
+    pub fn prefix(&self, commits: &[Commit], found: &[Run], bounds: Range<u64>) -> (Self, u64) {
+        let (mut model, mut version) = (self.clone(), 0);
+        for next in commits.iter().map(Some).chain([None]) {
+            let promises_kept = next.is_none_or(|(next, _)| *next > bounds.start);
+            if promises_kept && version < bounds.end && found.iter().all(|run| model.holds(run)) {
+                return (model, version.max(bounds.start));
+            }
+            if let Some((next, edits)) = next {
+                model.apply(edits);
+                version = *next;
+            }
+        }
+        panic!("after recovery: no prefix that includes commit {} matches", bounds.start);
+    }
 }

@@ -167,8 +167,8 @@ fn deallocation_leaves_salvage_no_gap_that_looks_like_a_torn_tail() {
     machine.create("checkpoint", MIB, false);
     for _ in 0..60 {
         (0..10).for_each(|_| machine.step());
-        let media = media.after_power_cut();
-        let links = Media { devices: vec![media.devices[0].clone()], fuse: media.fuse };
+        let mut links = media.after_power_cut();
+        links.devices.truncate(1);
         skink_dataplane::salvage(&links.all(), &Default::default(), |_, _| {}).unwrap();
         let mut salvaged = Machine::open(&links, Settings::default(), 1).unwrap();
         assert!(salvaged.read(volume, 0..1 << 19).unwrap() == [4; 1 << 19]);

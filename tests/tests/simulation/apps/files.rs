@@ -10,7 +10,7 @@ use skink_apps::Error;
 use skink_apps::fs::{Changes, FileSystem, Files, Ino, New, Rename, mode};
 use skink_client::{Client, Transaction, Volume};
 
-use super::{Outcome, Subject};
+use super::subject::{Outcome, Subject};
 
 const CHUNK: u64 = 128 << 10;
 
@@ -156,6 +156,10 @@ impl Subject for Tree {
             files: FileSystem::format(client, volume, false).unwrap(),
             names: [2, 5, 60][rng.usize(..3)],
         }
+    }
+
+    fn on(&self, client: &Client, volume: &Volume) -> Self {
+        Self { files: FileSystem::open(client, volume).unwrap(), ..*self }
     }
 
     fn choose(&self, rng: &mut Rng, model: &Model, grows: bool) -> Op {

@@ -8,7 +8,7 @@ use skink_apps::Error;
 use skink_apps::kv::{Batch, Index, Kv};
 use skink_client::{Client, Transaction, Volume};
 
-use super::{Outcome, Subject};
+use super::subject::{Outcome, Subject};
 
 type Key = Arc<[u8]>;
 /// A length, and the seed of its bytes.
@@ -62,6 +62,10 @@ impl Subject for Keys {
             key_bytes: [12, 100, 1024][rng.usize(..3)],
             value_bytes: [8, 1400, 20_000][rng.usize(..3)],
         }
+    }
+
+    fn on(&self, client: &Client, volume: &Volume) -> Self {
+        Self { kv: Kv::open(client, volume).unwrap(), ..*self }
     }
 
     fn choose(&self, rng: &mut Rng, model: &Self::Model, grows: bool) -> Op {

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use fastrand::Rng;
 use skink_apps::Error;
 use skink_apps::log::{Log, Position};
+use skink_client::{Client, Volume};
 
+use super::Tenant;
 use crate::tally::Tally;
 
 /// What reads give, besides for all that lies before the floor.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Model {
     cells: BTreeMap<Position, Result<Vec<u8>, Error>>,
     floor: u64,
@@ -38,12 +41,23 @@ impl Model {
     }
 }
 
-pub fn live(seed: u64, tally: &mut Tally) {
-    let (mut rng, host, client) = super::start(seed);
-    let volume = client.volume("v").unwrap();
-    let (log, mut model) = (Log::format(&client, &volume, false).unwrap(), Model::default());
-    host.lock().unwrap().crashes = true;
-    for step in 0..1200 {
+pub struct Life {
+    client: Client,
+    volume: Volume,
+    log: Log,
+    model: Model,
+}
+
+impl Life {
+    pub fn new(client: &Client, volume: &Volume, _: &mut Rng) -> Self {
+        let (log, model) = (Log::format(client, volume, false).unwrap(), Model::default());
+        Self { client: client.clone(), volume: volume.clone(), log, model }
+    }
+}
+
+impl Tenant for Life {
+    fn step(&mut self, rng: &mut Rng, _: bool, tally: &mut Tally) {
+        let Self { log, model, .. } = self;
         let far = if rng.u8(..40) == 0 { 1 << 40 } else { 8 };
         let at = Position(rng.u64(model.tail().saturating_sub(300)..model.tail() + far));
         let entries: Vec<_> = (0..rng.usize(1..12))
@@ -58,10 +72,10 @@ pub fn live(seed: u64, tally: &mut Tally) {
                     match result {
                         Ok(at) if at.0 >= model.tail() => model.put(at, Ok(entry)).unwrap(),
                         Err(Error::Full) => tally.add("full", 1),
-                        wrong => panic!("step {step}: an append gave {wrong:?}"),
+                        wrong => panic!("an append gave {wrong:?}"),
                     }
                 }
-                continue;
+                return;
             }
             30..45 => (log.write(at, &entries[0]), Ok(entries[0].clone())),
             45..55 => (log.fill(at), Err(Error::Filled(at))),
@@ -69,32 +83,38 @@ pub fn live(seed: u64, tally: &mut Tally) {
             75 => {
                 log.trim_before(at).unwrap();
                 model.floor = model.floor.max(at.0);
-                continue;
+                return;
             }
             76 => {
                 assert_eq!(log.seal(None).unwrap().1.0, model.tail());
-                continue;
-            }
-            77..80 => {
-                host.lock().unwrap().cut_power();
-                continue;
+                return;
             }
             _ => {
-                assert!(log.read(at) == model.read(at), "step {step}: position {at} is wrong");
+                assert!(log.read(at) == model.read(at), "position {at} is wrong");
                 assert!(log.tail().unwrap().0 >= model.tail());
-                continue;
+                return;
             }
         };
         if result != Err(Error::Full) {
-            assert_eq!(result, model.put(at, cell), "step {step}");
+            assert_eq!(result, model.put(at, cell));
             tally.add("refused", result.is_err().into());
         }
     }
-    host.lock().unwrap().crashes = false;
-    assert!(model.cells.keys().all(|&at| log.read(at) == model.read(at)));
-    let entries = model.cells.keys().filter(|&&at| model.read(at).is_ok()).count();
-    assert_eq!(Log::check(&client, &volume).unwrap().items, entries as u64);
-    log.trim_before(Position(u64::MAX)).unwrap();
-    assert!(Log::check(&client, &volume).unwrap().used <= 4096, "space is not given back");
-    tally.add("power cuts", host.lock().unwrap().cuts);
+
+    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn Tenant> {
+        let (log, model) = (Log::open(client, volume).unwrap(), self.model.clone());
+        Box::new(Self { client: client.clone(), volume: volume.clone(), log, model })
+    }
+
+    fn verify(&self) {
+        let Self { client, volume, log, model } = self;
+        assert!(model.cells.keys().all(|&at| log.read(at) == model.read(at)));
+        let entries = model.cells.keys().filter(|&&at| model.read(at).is_ok()).count();
+        assert_eq!(Log::check(client, volume).unwrap().items, entries as u64);
+    }
+
+    fn empty(&mut self) -> u64 {
+        self.log.trim_before(Position(u64::MAX)).unwrap();
+        Log::check(&self.client, &self.volume).unwrap().used / 4096
+    }
 }

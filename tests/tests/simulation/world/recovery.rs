@@ -189,28 +189,15 @@ impl World {
         tally: &mut Tally,
     ) -> (Model, u64) {
         let bounds = self.ask_outcomes(machine, tally);
-        let least = least.max(bounds.start);
         let found = read_all(machine, self.has_lasting_damage());
-        let (mut model, mut version) = (self.base.clone(), 0);
-        for next in self.commits.iter().map(Some).chain([None]) {
-            let promises_kept = next.is_none_or(|(next, _)| *next > least);
-            if promises_kept && version < bounds.end && found.iter().all(|run| model.holds(run)) {
-                for volume in machine.volumes().iter().filter(|_| !self.has_lasting_damage()) {
-                    model.truncate(volume.id, volume.size);
-                    let own = if volume.base_version().is_none() {
-                        model.used_at_least(volume.id)
-                    } else {
-                        0
-                    };
-                    assert!((own..=volume.size).contains(&volume.used()));
-                }
-                return (model, version.max(least));
-            }
-            if let Some((next, edits)) = next {
-                model.apply(edits);
-                version = *next;
-            }
+        let (mut model, version) =
+            self.base.prefix(&self.commits, &found, least.max(bounds.start)..bounds.end);
+        for volume in machine.volumes().iter().filter(|_| !self.has_lasting_damage()) {
+            model.truncate(volume.id, volume.size);
+            let own =
+                if volume.base_version().is_none() { model.used_at_least(volume.id) } else { 0 };
+            assert!((own..=volume.size).contains(&volume.used()));
         }
-        panic!("after recovery: no prefix that includes commit {least} matches");
+        (model, version)
     }
 }

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use skink_dataplane::{
-    Change, Core, Devices, FormatOptions, Handle, Health, IoError, Member, OpenError, Pending,
-    Settings, TRANSFER_BYTES_MAX, Tick, Topology, Tuning, Volume, VolumeId,
+    Change, Core, Devices, FormatOptions, Frontend, Handle, Health, IoError, Member, OpenError,
+    Pending, Settings, TRANSFER_BYTES_MAX, Tick, Topology, Tuning, Volume, VolumeId,
 };
 use skink_drivers::Device;
+use skink_drivers::nvme::padded;
 use skink_drivers::sim::{Fuse, SimDevice};
 
 const STEPS_MAX: u32 = 3_000_000;
@@ -17,6 +18,7 @@ const STEPS_MAX: u32 = 3_000_000;
 pub struct Media {
     pub devices: Vec<SimDevice>,
     pub fuse: Fuse,
+    attached: usize,
 }
 
 impl Media {
@@ -26,7 +28,7 @@ impl Media {
 
     /// The devices are numbered in the order of `blocks`.
     pub fn format_as(rng: &mut Rng, blocks: &Topology<u64>, segment_blocks: Option<u32>) -> Self {
-        let mut media = Self { devices: Vec::new(), fuse: Fuse::default() };
+        let mut media = Self { devices: Vec::new(), fuse: Fuse::default(), attached: 0 };
         let devices = blocks.map(|&blocks| media.attach(blocks, rng.u64(..)));
         let mut options = FormatOptions::random();
         (options.store, options.salt) = (uuid::Uuid::from_u128(rng.u128(..)), rng.u64(..));
@@ -37,7 +39,8 @@ impl Media {
     }
 
     pub fn attach(&mut self, blocks: u64, seed: u64) -> Arc<dyn Device> {
-        let name = format!("drive{}", self.devices.len());
+        let name = format!("drive{}", self.attached);
+        self.attached += 1;
         self.devices.push(SimDevice::new(&name, blocks, seed, self.fuse.clone()));
         Arc::new(self.devices.last().unwrap().clone())
     }
@@ -56,6 +59,7 @@ impl Media {
         Self {
             devices: self.devices.iter().map(|device| device.fork(fuse.clone())).collect(),
             fuse,
+            attached: self.attached,
         }
     }
 
@@ -78,8 +82,11 @@ pub struct Machine {
 
 impl Machine {
     pub fn open(media: &Media, settings: Settings, seed: u64) -> Result<Self, OpenError> {
+        Self::on(media.all(), settings, seed)
+    }
+
+    pub fn on(mut devices: Devices, settings: Settings, seed: u64) -> Result<Self, OpenError> {
         let mut rng = Rng::with_seed(seed);
-        let mut devices = media.all();
         rng.shuffle(&mut devices);
         let cores = skink_dataplane::open(&devices, settings)?;
         let handle = Handle::new(cores[0].store().clone());
@@ -97,6 +104,16 @@ impl Machine {
         if core != self.stalled.0 || self.stalled.1 == 0 {
             self.cores[core].poll(self.now);
         }
+    }
+
+    /// Polls each core with its front end. Returns whether any had work.
+    pub fn step_with(&mut self, frontends: &mut [impl Frontend]) -> bool {
+        self.now = self.now + Duration::from_micros(1);
+        self.cores.iter_mut().zip(frontends).fold(false, |busy, (core, frontend)| {
+            busy | frontend.receive(&mut core.port())
+                | core.poll(self.now)
+                | frontend.respond(&mut core.port())
+        })
     }
 
     pub fn skip(&mut self, span: Duration) {
@@ -133,7 +150,8 @@ impl Machine {
     }
 
     pub fn create(&mut self, name: &str, size: u64, sync: bool) -> VolumeId {
-        let (name, uuid) = (name.parse().unwrap(), uuid::Uuid::nil());
+        let uuid = uuid::Uuid::from_bytes(padded(name, 0));
+        let name = name.parse().unwrap();
         self.change(Change::Create { name, uuid, size, block_size: Default::default(), sync });
         self.handle.store().catalog().volumes().last().unwrap().id
     }

@@ -1,0 +1,65 @@
+//! The store of each released format, which every later version must open.
+
+use std::process::Command;
+
+use sha2::{Digest, Sha256};
+
+use crate::harness::Site;
+
+fn verify(site: &Site) {
+    let expected = site.file("expected");
+    assert!(expected.lines().count() > 30);
+    for (digest, words) in expected.lines().map(|line| line.split_once(' ').unwrap()) {
+        let found: String =
+            Sha256::digest(site.ok(words)).iter().map(|it| format!("{it:02x}")).collect();
+        assert_eq!(found, digest, "{words}");
+    }
+    for words in
+        ["kv check hash", "kv check tree", "kv check trial", "fs check files", "log check log"]
+    {
+        site.ok(words);
+    }
+    for words in
+        ["kv get tree key-7", "fs cat files /folder-2/file-50", "log read log 9", "log read log 20"]
+    {
+        site.fails(words, 4, "");
+    }
+}
+
+#[test]
+fn format_1_opens_whole_and_goes_on() {
+    let (site, archive) =
+        (Site::empty(), concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1.tar.xz"));
+    assert!(
+        Command::new("tar")
+            .args(["-xf", archive, "-C"])
+            .arg(site.path(""))
+            .status()
+            .unwrap()
+            .success()
+    );
+    site.ok("check");
+    let appliance = site.serve("");
+    let status = site.json("status");
+    assert!(
+        status["replayed"].as_u64() > Some(0) && status["replicas"].as_array().unwrap().len() == 1
+    );
+    verify(&site);
+    let read =
+        format!("read plain --length 5 --target {} --host-nqn nqn.fixture", appliance.address);
+    assert_eq!(site.text(&format!("{read} --secret-file host.key")), "newer");
+    site.fails(&read, 1, "secret");
+    for words in [
+        "kv put hash new value",
+        "fs put files /new",
+        "volume promote replica",
+        "link remove 0",
+        "scrub",
+    ] {
+        site.ok(words);
+    }
+    drop(appliance);
+    let _appliance = site.serve("");
+    verify(&site);
+    assert_eq!(site.text("kv get hash new"), "value");
+}
