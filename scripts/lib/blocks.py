@@ -44,9 +44,15 @@ class Blocks(Comparison):
             self.rate(title, self.side(skink), Load("randread", 4096, 128))
 
     def ratio_5(self) -> None:
-        with self.filled(8, LARGE_CACHE) as skink:
-            title = "5 | 4 KiB random read, depth 32, all cached"
-            self.rate(title, self.side(skink), Load("randread", 4096, 32), in_memory=True)
+        with self.filled(8, LARGE_CACHE) as skink, self.peer(in_memory=True) as theirs:
+            for own, how in (
+                (False, "4 KiB random read, depth 32, all cached"),
+                (True, "The same, by skink bench"),
+            ):
+                pairs = self.alternate(
+                    self.side(skink), theirs, Load("randread", 4096, 32, by_skink=own)
+                )
+                row(f"5 | {how}", "k IOPS", [(a.iops / 1e3, b.iops / 1e3) for a, b in pairs])
 
     def ratio_6(self) -> None:
         with self.filled(8, LARGE_CACHE) as skink, self.peer(in_memory=True) as theirs:
@@ -75,9 +81,14 @@ class Blocks(Comparison):
         self.against_stream("8 | Local mode, 4 KiB random write, against fio's 1 MiB writes", rate)
 
     def ratio_9(self) -> None:
-        store = Store(SKINK, self.work / "local", "mem:8G", SMALL_CACHE)
-        for pattern in ("randread", "randwrite"):
-            load, limit = Load(pattern, 4096, 256), ("--seconds", self.seconds, "--size", "2G")
+        # The warm-up touches all of the device's memory, as the files are written in advance.
+        for pattern, device, volume, warm_up in (
+            ("randread", 1536, 1024, 64),
+            ("randwrite", 1024, 128, 1280),
+        ):
+            store = Store(SKINK, self.work / "local", f"mem:{device}M", f"{volume // 10}M")
+            load = Load(pattern, 4096, 256)
+            limit = ("--seconds", self.seconds, "--size", f"{volume}M", "--warm-up", f"{warm_up}M")
             sides = ([TARGET_CPU, GENERATOR_CPU], [TARGET_CPU])
             rates = [
                 [local_bench(store, load, cpus, *limit) for cpus in sides]

@@ -31,7 +31,7 @@ class Comparison:
 
     def generate(self, port: int, load: Load) -> Result:
         # spdk_nvme_perf cannot send Flush.
-        if SPDK and not load.flush_every:
+        if SPDK and not (load.flush_every or load.by_skink):
             return spdk_perf(SPDK, port, load, self.seconds)
         return skink_bench(SKINK, port, load, "--seconds", self.seconds)
 

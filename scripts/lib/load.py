@@ -19,6 +19,8 @@ class Load:
     block_size: int
     depth: int
     flush_every: int = 0
+    # Whether `skink bench` generates it, even if spdk_nvme_perf could.
+    by_skink: bool = False
     digests: bool = False
     # They share the depth.
     connections: int = 1

@@ -107,6 +107,9 @@ pub struct BenchArgs {
     /// Stop after moving this much, instead of after a time
     #[arg(long, value_name = "SIZE", conflicts_with = "seconds")]
     amount: Option<Size>,
+    /// First move this much in the same way, without counting it
+    #[arg(long, value_name = "SIZE", conflicts_with = "trace")]
+    warm_up: Option<Size>,
     /// Send a Flush whenever this many writes have completed
     #[arg(long, value_name = "WRITES", value_parser = clap::value_parser!(u64).range(1..))]
     flush_every: Option<u64>,
@@ -170,6 +173,9 @@ impl BenchArgs {
             flush_every: self.flush_every,
             verify: self.verify.then_some(Pass::Replay),
         };
+        if let Some(Size(amount)) = self.warm_up {
+            subject.run(&Load { amount, duration: Duration::MAX, ..load.clone() })?;
+        }
         let tally = subject.run(&load)?;
         job::go_on()?;
         Ok(tally.report(&load))

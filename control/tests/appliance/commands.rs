@@ -229,8 +229,9 @@ fn check_and_read_name_a_rotten_block() {
 fn bench_runs_locally_and_over_the_network_and_spares_data() {
     let site = Site::new();
     let exercise = || {
-        let report =
-            site.json("bench --pattern randrw --size 8M --amount 4M --flush-every 16 --digests");
+        let report = site.json(
+            "bench --pattern randrw --size 8M --amount 4M --warm-up 1M --flush-every 16 --digests",
+        );
         assert_eq!(report["commands"], 1024);
         assert!(
             report["flushes"].as_u64() > Some(16)
