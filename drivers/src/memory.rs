@@ -27,8 +27,8 @@ struct Lock(RwLock<()>);
 
 struct Medium {
     blocks: u64,
-    /// Each is empty until it is written, and `None` if there was no memory then.
-    chunks: Box<[OnceLock<Option<MmapRaw>>]>,
+    /// Each is empty until it is written.
+    chunks: Box<[OnceLock<MmapRaw>]>,
     locks: Box<[Lock]>,
     /// Writes for any queue to do, each with the way back to its own.
     left: ArrayQueue<(Io, Arc<Returns>)>,
@@ -40,11 +40,15 @@ struct Returns {
     helped: AtomicBool,
 }
 
-fn new_chunk() -> Option<MmapRaw> {
-    let chunk = MmapMut::map_anon(CHUNK_BLOCKS * PAGE_BYTES).ok()?;
-    // Only hints.
-    let _ = (chunk.advise(Advice::HugePage), chunk.advise(Advice::PopulateWrite));
-    Some(chunk.into())
+fn allocate(cell: &OnceLock<MmapRaw>) -> Option<&MmapRaw> {
+    cell.get().or_else(|| {
+        let chunk = MmapMut::map_anon(CHUNK_BLOCKS * PAGE_BYTES).ok()?;
+        Some(cell.get_or_init(|| {
+            // Only hints.
+            let _ = (chunk.advise(Advice::HugePage), chunk.advise(Advice::PopulateWrite));
+            chunk.into()
+        }))
+    })
 }
 
 impl Medium {
@@ -57,8 +61,8 @@ impl Medium {
     }
 
     fn write(&self, block: usize, page: &Page) -> Result<(), Errno> {
-        let chunk = self.chunks[block / CHUNK_BLOCKS].get_or_init(new_chunk);
-        let to = Self::address(chunk.as_ref().ok_or(Errno::ENOMEM)?, block);
+        let chunk = allocate(&self.chunks[block / CHUNK_BLOCKS]).ok_or(Errno::ENOMEM)?;
+        let to = Self::address(chunk, block);
         let _held = self.lock(block).write().unwrap_or_else(PoisonError::into_inner);
         // SAFETY: the block lies within its chunk, and is reached only under its lock.
         unsafe { to.copy_from_nonoverlapping(&**page, 1) };
@@ -66,7 +70,7 @@ impl Medium {
     }
 
     fn read(&self, block: usize, page: &mut Page) {
-        let Some(Some(chunk)) = self.chunks[block / CHUNK_BLOCKS].get() else {
+        let Some(chunk) = self.chunks[block / CHUNK_BLOCKS].get() else {
             return page.bytes_mut().fill(0);
         };
         let _held = self.lock(block).read().unwrap_or_else(PoisonError::into_inner);
@@ -99,7 +103,7 @@ impl Medium {
         // Clearing the next chunk now keeps two cores from waiting for it together.
         if first.next_multiple_of(CHUNK_BLOCKS) < first + count {
             let next = self.chunks.get(first.div_ceil(CHUNK_BLOCKS) + 1);
-            next.inspect(|chunk| _ = chunk.get_or_init(new_chunk));
+            next.and_then(allocate);
         }
         true
     }
@@ -184,6 +188,35 @@ impl Queue for MemoryQueue {
 
 impl Drop for MemoryQueue {
     fn drop(&mut self) {
-        while self.medium.do_a_left_write(&self.returns) {}
+        while self.left > 0 {
+            self.poll(&mut Vec::new());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::DeviceBlock;
+
+    #[test]
+    fn a_long_write_that_another_thread_does_comes_back_to_its_own_queue() {
+        let (device, arena) = (MemoryDevice::new("m", 1024), Arena::new(512).unwrap());
+        let [mut own, mut other] = [(); 2].map(|()| device.queue(&arena).unwrap());
+        let (mut allocator, mut done) = (arena.allocator(), Vec::new());
+        let mut io = |operation| {
+            let mut pages: Vec<_> = (0..LONG_PAGES).map(|_| allocator.take_zeroed()).collect();
+            pages
+                .iter_mut()
+                .for_each(|page| page.bytes_mut()[0] = (operation == Operation::Write).into());
+            Io::new(operation, DeviceBlock(500), pages, 0)
+        };
+        own.submit(io(Operation::Write));
+        std::thread::scope(|scope| _ = scope.spawn(|| other.poll(&mut done)));
+        other.submit(io(Operation::Read));
+        other.poll(&mut done);
+        assert!(done.len() == 1 && done[0].pages.iter().all(|page| page[0] == 1));
+        own.poll(&mut done);
+        assert_eq!((done[1].operation, done[1].result), (Operation::Write, Ok(())));
     }
 }

@@ -10,15 +10,17 @@ use skink_client::{Client, Volume};
 use skink_dataplane::Topology;
 use skink_tests::machine::Machine;
 
-use crate::answers::Liar;
 use crate::image::Image;
 use crate::input::Input;
+use crate::liar::Liar;
 
 const NAMES: [&str; 4] = ["hash", "tree", "files", "log"];
 const VOLUME_BYTES: u64 = 1 << 20;
 
-/// With each volume's blocks that have structure: an offset, and how much of it is in use.
-static SAMPLE: LazyLock<(Image, [Vec<(u64, Vec<usize>)>; 4])> = LazyLock::new(make);
+/// A volume's blocks that have structure: an offset, and the parts of it that are in use.
+type Structure = Vec<(u64, Vec<usize>)>;
+
+static SAMPLE: LazyLock<(Image, [Structure; 4])> = LazyLock::new(make);
 
 fn client_of(machine: Machine) -> Client {
     Client::over(Liar { machine, lies: Vec::new(), answers: Vec::new() })
@@ -56,7 +58,7 @@ fn fill(client: &Client, [hash, tree, files, log]: &[Volume; 4]) -> Result<(), E
     log.trim_before(Position(2)).and(log.trim(Position(5))).and(log.fill(Position(45)))
 }
 
-fn make() -> (Image, [Vec<(u64, Vec<usize>)>; 4]) {
+fn make() -> (Image, [Structure; 4]) {
     fastrand::seed(1);
     let image = Image::format(&Topology::chain([256 + 80 * 32]));
     let mut machine = image.open(1, false).unwrap();

@@ -219,7 +219,8 @@ fn session(served: &mut Served, digests: u8, host: &str) -> [Line; 2] {
 
 pub fn commands(bytes: &[u8]) {
     let input = &mut Input(bytes);
-    let served = &mut Served::new(SAMPLE.copy().open(1 + input.below(2), false).unwrap());
+    let image = SAMPLE.copy();
+    let served = &mut Served::new(image.open(1 + input.below(2), false).unwrap());
     let digests = input.byte() % 4;
     let mut lines = Vec::from(session(served, digests, "nqn.fuzzer"));
     lines.push(match input.below(4) {
@@ -243,4 +244,5 @@ pub fn commands(bytes: &[u8]) {
     let [_admin, mut line] = session(served, 0, "nqn.bystander");
     let answer = line.run(served, Command::on_blocks(nvm::READ, 2, 0, 1), &[], 4096);
     assert_eq!(answer.status(), Status::SUCCESS, "the snapshot must still be served");
+    assert!(image.copy().open(1, false).is_ok(), "the store must open after a kill");
 }

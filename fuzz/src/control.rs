@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
 use serde_json::{Value, json};
-use skink_dataplane::{NoFrontend, Reactors};
+use skink_dataplane::{CatalogError, NoFrontend, Reactors};
 use skink_service::directory::Directory;
 use skink_service::inventory::open_store;
 use skink_service::socket::server::Server;
@@ -18,6 +18,27 @@ const PREPARATIONS: usize = 12;
 /// A request that has one of these could reach another machine.
 const OUTWARD: [&str; 2] = ["replicate", "etcd"];
 
+/// A request that has one of these could erase any file that it names.
+const ERASING: [&str; 2] = ["link.add", "device.replace"];
+
+fn names_only_memory(json: &Value) -> bool {
+    match json {
+        Value::String(text) => {
+            text.starts_with("mem:") || text == "2.0" || ERASING.contains(&&**text)
+        }
+        Value::Array(items) => items.iter().all(names_only_memory),
+        Value::Object(fields) => fields.values().all(names_only_memory),
+        _ => true,
+    }
+}
+
+fn is_harmless(line: &[u8]) -> bool {
+    let json = serde_json::from_slice::<Value>(line).unwrap_or_default();
+    let texts = [json.to_string(), String::from_utf8_lossy(line).into()];
+    let has = |words: [&str; 2]| texts.iter().any(|text| words.iter().any(|it| text.contains(it)));
+    !has(OUTWARD) && (!has(ERASING) || names_only_memory(&json))
+}
+
 struct Conversation {
     socket: BufReader<UnixStream>,
     handle: String,
@@ -26,11 +47,8 @@ struct Conversation {
 impl Conversation {
     /// Returns the answers.
     fn say(&mut self, lines: &[u8]) -> Vec<Value> {
-        for line in lines.split(|&byte| byte == b'\n') {
-            let text = serde_json::from_slice::<Value>(line).unwrap_or_default().to_string();
-            if !OUTWARD.iter().any(|word| text.contains(word)) {
-                self.socket.get_mut().write_all(&[line, b"\n"].concat()).unwrap();
-            }
+        for line in lines.split(|&byte| byte == b'\n').filter(|line| is_harmless(line)) {
+            self.socket.get_mut().write_all(&[line, b"\n"].concat()).unwrap();
         }
         writeln!(
             self.socket.get_mut(),
@@ -49,6 +67,8 @@ impl Conversation {
         change(&mut params);
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
         let answers = self.say(request.to_string().as_bytes());
+        let unsound = CatalogError::Unsound.to_string();
+        assert!(!answers.iter().any(|it| it["error"]["message"] == unsound), "{request}");
         if let ("tx.begin", Some(handle)) =
             (method, answers.first().and_then(|it| it["result"].as_str()))
         {
@@ -93,6 +113,13 @@ pub fn control(bytes: &[u8]) {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn no_request_names_a_file() {
+        assert!(!super::is_harmless(
+            br#"{"method": "link\u002eadd", "params": {"link": [[["/a", null]]]}}"#
+        ));
+    }
+
     #[test]
     fn each_request_works_before_it_is_changed() {
         super::with_conversation(|conversation| {

@@ -71,7 +71,7 @@ fn change_some(
     change: impl Fn(&mut Block, &mut Input<'_>),
 ) {
     let mut blocks = all(image, kind, wanted);
-    if !blocks.is_empty() && !([LABEL, ROOT].contains(&kind) && input.one_in(2)) {
+    if !(blocks.is_empty() || [LABEL, ROOT].contains(&kind) && input.one_in(2)) {
         blocks = vec![input.pick(&blocks)];
     }
     let rest = input.0;
@@ -90,16 +90,15 @@ fn try_out(bytes: &[u8], damage: impl Fn(&Image, &mut Input<'_>)) {
             damage(&image, input);
         }
     }
-    match how {
-        5 => drop(skink_dataplane::check(&image.devices(), None, |_, _| {})),
-        6 => {
-            drop(skink_dataplane::salvage(&image.devices(), &SalvageOptions::default(), |_, _| {}))
-        }
-        _ => {}
+    if how == 5 {
+        drop(skink_dataplane::check(&image.devices(), None, |_, _| {}));
     }
+    let salvage =
+        || skink_dataplane::salvage(&image.devices(), &SalvageOptions::default(), |_, _| {});
+    let must_open = how == 6 && salvage().is_ok() || bytes.is_empty();
     match image.open(cores, how == 7) {
         Ok(machine) => exercise(machine, &image),
-        Err(error) => assert!(!bytes.is_empty(), "the sample itself is refused: {error}"),
+        Err(error) => assert!(!must_open, "{error}"),
     }
 }
 

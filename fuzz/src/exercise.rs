@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use skink_dataplane::{
-    Bounds, Change, IoError, Op, ProgramChange, Promotion, Query, Tuning, Volume, VolumeId,
+    Bounds, CatalogError, Change, IoError, Op, ProgramChange, Promotion, Query, Tuning, Volume,
+    VolumeId,
 };
 use skink_tests::machine::Machine;
 
@@ -45,7 +46,7 @@ fn rearrange(machine: &mut Machine) {
         Change::Promote { name: name("p") },
         Change::Delete { name: name("p") },
     ] {
-        let _ = machine.wait(machine.handle.change(change));
+        assert_ne!(machine.wait(machine.handle.change(change)), Err(CatalogError::Unsound));
     }
 }
 

@@ -15,6 +15,7 @@ mod exercise;
 mod image;
 mod input;
 mod json;
+mod liar;
 mod sample;
 
 pub use answers::answers;

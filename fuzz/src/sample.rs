@@ -32,9 +32,8 @@ pub fn snapshot(of: &str) -> Change {
 
 /// Intents that write a few bytes.
 pub fn intents(volume: VolumeId, stamp: Option<Stamp>) -> Vec<u8> {
-    let mut intents = Intents::default();
-    intents.list = vec![Intent { kind: IntentKind::Write, volume, bytes: 4090..4100 }];
-    (intents.data, intents.stamp) = (&[7; 10], stamp.map(|it| (volume, it)));
+    let list = vec![Intent { kind: IntentKind::Write, volume, bytes: 4090..4100 }];
+    let intents = Intents { list, data: &[7; 10], stamp: stamp.map(|it| (volume, it)) };
     intents.encode()
 }
 

@@ -17,11 +17,13 @@ passed() { echo "test guest::$1 ... ok (${SECONDS} s)" && : >/tmp/progress; }
 
 # Fails a test that hangs, and says what everything is waiting for.
 watchdog() {
+  # `run` ends the guest at 900 s.
   for _ in {1..10}; do
     sleep 30
+    ((SECONDS < 780)) || break
     if rm /tmp/progress 2>/dev/null; then return; fi
   done
-  echo 'FAILED: no test has passed for five minutes'
+  echo 'FAILED: the test takes too long'
   ps -LNo pid,tid,stat,wchan:30,args --ppid 2
   ps -eLo tid=,stat= | awk '$2 ~ /^D/ {print "/proc/" $1 "/stack"}' | xargs -r tail -v -n 20
   dmesg | tail -n 30

@@ -9,8 +9,8 @@ const CELLS: usize = 3000;
 const CELL_BLOCKS: u64 = 7;
 const CELL_BYTES: usize = CELL_BLOCKS as usize * 4096;
 
-fn contents(cell: usize, stamp: u32) -> Vec<u8> {
-    [stamp, if stamp == 0 { 0 } else { cell as u32 }]
+fn contents(cell: usize, tag: u32) -> Vec<u8> {
+    [tag, if tag == 0 { 0 } else { cell as u32 }]
         .map(u32::to_le_bytes)
         .as_flattened()
         .repeat(CELL_BYTES / 8)
@@ -29,11 +29,11 @@ impl Cells {
         while issued < commands {
             let cell = rng.usize(..CELLS);
             if self.0[cell].1.is_none() && host.queue.in_flight() < 64 {
-                let stamp = if rng.u8(..16) == 0 { 0 } else { rng.u32(1..) };
-                let (opcode, data) = if stamp == 0 {
+                let tag = if rng.u8(..16) == 0 { 0 } else { rng.u32(1..) };
+                let (opcode, data) = if tag == 0 {
                     (nvm::WRITE_ZEROES, Vec::new())
                 } else {
-                    (nvm::WRITE, contents(cell, stamp))
+                    (nvm::WRITE, contents(cell, tag))
                 };
                 host.queue.submit(
                     cell as u64,
@@ -41,7 +41,7 @@ impl Cells {
                     &data,
                     0,
                 );
-                (self.0[cell].1, issued) = (Some(stamp), issued + 1);
+                (self.0[cell].1, issued) = (Some(tag), issued + 1);
             } else {
                 host.queue.wait();
             }
@@ -60,11 +60,11 @@ impl Cells {
             for ((found, (held, pending)), cell) in
                 data.chunks(CELL_BYTES).zip(cells).zip(group * 30..)
             {
-                let stamp = [Some(*held), pending.take()]
+                let tag = [Some(*held), pending.take()]
                     .into_iter()
                     .flatten()
-                    .find(|&stamp| found == contents(cell, stamp));
-                *held = stamp.unwrap_or_else(|| {
+                    .find(|&tag| found == contents(cell, tag));
+                *held = tag.unwrap_or_else(|| {
                     panic!("cell {cell} lost an acknowledged write, or holds part of one")
                 });
             }

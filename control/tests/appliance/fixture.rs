@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::harness::Site;
@@ -14,6 +15,19 @@ fn verify(site: &Site) {
             Sha256::digest(site.ok(words)).iter().map(|it| format!("{it:02x}")).collect();
         assert_eq!(found, digest, "{words}");
     }
+    let (volumes, hosts) = (site.json("volume list"), site.json("host list"));
+    let [plain, sectors] = [0, 4].map(|at| &volumes[at]);
+    assert_eq!(
+        json!([
+            plain["max_iops"],
+            plain["share"],
+            plain["retention"],
+            sectors["block_size"],
+            sectors["sync"],
+            hosts[0]["volumes"]
+        ]),
+        json!([100_000, 50, {"versions": 8}, 512, true, ["plain:ro"]])
+    );
     for words in
         ["kv check hash", "kv check tree", "kv check trial", "fs check files", "log check log"]
     {

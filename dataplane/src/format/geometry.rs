@@ -83,7 +83,9 @@ impl Geometry {
             && self.all_links().all(link_is_sound)
             && self.links.is_sorted_by(|a, b| a.range().end <= b.first)
             && self.meta.iter().all(|meta| self.links.iter().all(|link| apart(meta, link)))
-            && self.places_end() <= self.places() * Self::SHRINKAGE_MAX
+            && u64::from(self.end.0)
+                <= self.all_links().map(|link| u64::from(link.segments)).sum::<u64>()
+                    * Self::SHRINKAGE_MAX
             && self.usable_blocks() > 0
     }
 

@@ -3,6 +3,8 @@
 //! Each is one 4 KiB block that starts with a magic number and a checksum of the rest.
 
 pub(crate) mod catalog;
+#[cfg(test)]
+mod frozen;
 pub(crate) mod geometry;
 pub(crate) mod journal;
 pub(crate) mod label;

@@ -30,6 +30,7 @@ impl Answer {
             CatalogError::Store(error) => error,
             CatalogError::TooMany(..) | CatalogError::TooLarge => IoError::Full,
             CatalogError::BadSize => IoError::OutOfRange,
+            CatalogError::Unsound => IoError::Malformed,
             _ => IoError::Diverged,
         };
         match self {
@@ -142,6 +143,7 @@ impl Registrar {
             return Err(CatalogError::TooLarge);
         }
         if !catalog.is_sound() {
+            tracing::error!("{}", CatalogError::Unsound);
             return Err(CatalogError::Unsound);
         }
         if cx.store.read_only().is_some() {

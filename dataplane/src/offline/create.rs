@@ -134,7 +134,7 @@ pub(super) fn check_shape(geometry: &Geometry) -> Result<(), OpenError> {
     geometry.is_sound().then_some(()).ok_or_else(|| {
         OpenError::Unsupported(format!(
             "a store has at least one link, at most {devices} devices and {sides} sides in a \
-             mirror, under 4 PiB in all, and links of at least 1/16384 of all that it has had"
+             mirror, under 4 PiB in all, and at least 1/16384 of all the space that it has had"
         ))
     })
 }

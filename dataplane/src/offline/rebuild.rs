@@ -26,6 +26,12 @@ use crate::versions::timelines::Timelines;
 /// never takes an undone write for newer than a real one.
 pub(super) const VERSIONS_SKIPPED: u64 = 1 << 32;
 
+/// Refuses counts that could grow past what a device may claim. No real history gets near.
+pub(super) fn ensure_headroom(counts: &[u64]) -> Result<(), OpenError> {
+    let fit = counts.iter().all(|&count| count < 3 << 61);
+    fit.then_some(()).ok_or_else(|| OpenError::Damaged("a count is impossibly high".to_owned()))
+}
+
 pub(super) struct Rebuilt {
     pub maps: Vec<Map>,
     pub recovered: Recovered,
@@ -77,6 +83,15 @@ pub(super) fn rebuild(
         timelines.forget();
         maps.adopt(&manifest.catalog, &timelines);
     }
+    let (version, serial) = (manifest.last_version, manifest.outcomes.next());
+    ensure_headroom(&[
+        root.generation,
+        root.opened.0,
+        root.journal_end.0,
+        replay.last.0,
+        version.0,
+        serial.0,
+    ])?;
     maps.trim(&manifest.catalog, |delta| _ = journal.add(delta));
     let space =
         survey(members, &mut maps, &manifest.catalog, &mut journal, &journal_segments, &replay)?;

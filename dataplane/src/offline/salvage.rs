@@ -16,7 +16,7 @@ use super::enlist::member_id;
 use super::gather::{Gathered, gather};
 use super::maps::Maps;
 use super::margins::erase;
-use super::rebuild::VERSIONS_SKIPPED;
+use super::rebuild::{VERSIONS_SKIPPED, ensure_headroom};
 use super::recognise::{Devices, Recognised};
 use crate::catalog::{Catalog, VolumeName};
 use crate::error::OpenError;
@@ -128,7 +128,11 @@ pub fn salvage(
         _ => None,
     });
     let last_version = catalog.last_version().max(last.version) + VERSIONS_SKIPPED;
+    ensure_headroom(&[start.generation, opened.0, last.sequence.0, last_version.0, last.serial.0])?;
     catalog.renumber(last_version, chosen);
+    if !catalog.is_sound() {
+        return Err(OpenError::Damaged("the records contradict the list of volumes".to_owned()));
+    }
     let (maps, damaged) = apply(&catalog, edits);
     let data = || maps.iter().filter(|held| held.slot.data().is_some());
 

@@ -73,15 +73,13 @@ impl Record {
             let own = |sector: usize| {
                 self.steps[..at].iter().rev().find_map(|step| match step {
                     Step::Write(run) if run.volume == read.volume => {
-                        run.stamps.get(sector.checked_sub(run.first)?).copied()
+                        run.tags.get(sector.checked_sub(run.first)?).copied()
                     }
                     _ => None,
                 })
             };
             let stored = read.sectors().zip(model.get(read.volume, read.sectors()));
-            stored
-                .map(|(sector, stamp)| own(sector).unwrap_or(stamp))
-                .eq(read.stamps.iter().copied())
+            stored.map(|(sector, tag)| own(sector).unwrap_or(tag)).eq(read.tags.iter().copied())
         })
     }
 

@@ -8,22 +8,21 @@ use skink_dataplane::VolumeId;
 pub const SECTOR: u64 = 512;
 
 /// Names one sector's contents, which no other write shares. Zero stands for zeros.
-pub type Stamp = u32;
+pub type Tag = u32;
 
-pub fn bytes_of(stamps: &[Stamp]) -> Vec<u8> {
-    stamps
-        .iter()
-        .map(|stamp| [stamp.to_le_bytes(); 128])
+pub fn bytes_of(tags: &[Tag]) -> Vec<u8> {
+    tags.iter()
+        .map(|tag| [tag.to_le_bytes(); 128])
         .collect::<Vec<_>>()
         .as_flattened()
         .as_flattened()
         .to_vec()
 }
 
-pub fn stamps_of(bytes: &[u8]) -> impl Iterator<Item = Stamp> {
+pub fn tags_of(bytes: &[u8]) -> impl Iterator<Item = Tag> {
     bytes.chunks(SECTOR as usize).map(|sector| {
         assert!(sector[4..] == sector[..sector.len() - 4], "a sector that nobody wrote was served");
-        Stamp::from_le_bytes(sector[..4].try_into().unwrap())
+        Tag::from_le_bytes(sector[..4].try_into().unwrap())
     })
 }
 
@@ -32,12 +31,12 @@ pub fn stamps_of(bytes: &[u8]) -> impl Iterator<Item = Stamp> {
 pub struct Run {
     pub volume: VolumeId,
     pub first: usize,
-    pub stamps: Vec<Stamp>,
+    pub tags: Vec<Tag>,
 }
 
 impl Run {
     pub fn sectors(&self) -> Range<usize> {
-        self.first..self.first + self.stamps.len()
+        self.first..self.first + self.tags.len()
     }
 
     pub fn bytes(&self) -> Range<u64> {
@@ -49,29 +48,29 @@ impl Run {
 pub type Commit = (u64, Vec<Run>);
 
 #[derive(Clone, Debug, Default)]
-pub struct Model(BTreeMap<VolumeId, Vec<Stamp>>);
+pub struct Model(BTreeMap<VolumeId, Vec<Tag>>);
 
 impl Model {
-    pub fn get(&self, volume: VolumeId, sectors: Range<usize>) -> impl Iterator<Item = Stamp> {
-        let stamps = self.0.get(&volume).map_or(&[][..], Vec::as_slice);
-        sectors.map(|sector| stamps.get(sector).copied().unwrap_or(0))
+    pub fn get(&self, volume: VolumeId, sectors: Range<usize>) -> impl Iterator<Item = Tag> {
+        let tags = self.0.get(&volume).map_or(&[][..], Vec::as_slice);
+        sectors.map(|sector| tags.get(sector).copied().unwrap_or(0))
     }
 
     pub fn holds(&self, run: &Run) -> bool {
-        self.get(run.volume, run.sectors()).eq(run.stamps.iter().copied())
+        self.get(run.volume, run.sectors()).eq(run.tags.iter().copied())
     }
 
     pub fn apply(&mut self, runs: &[Run]) {
         for run in runs {
-            let stamps = self.0.entry(run.volume).or_default();
-            stamps.resize(stamps.len().max(run.sectors().end), 0);
-            stamps[run.sectors()].copy_from_slice(&run.stamps);
+            let tags = self.0.entry(run.volume).or_default();
+            tags.resize(tags.len().max(run.sectors().end), 0);
+            tags[run.sectors()].copy_from_slice(&run.tags);
         }
     }
 
     /// All of `from`, as the contents of `to`.
     pub fn copy(&self, from: VolumeId, to: VolumeId) -> Run {
-        Run { volume: to, first: 0, stamps: self.0.get(&from).cloned().unwrap_or_default() }
+        Run { volume: to, first: 0, tags: self.0.get(&from).cloned().unwrap_or_default() }
     }
 
     /// Forgets what lies past `size`.
@@ -81,8 +80,8 @@ impl Model {
 
     /// The bytes that the volume's blocks with any data take up.
     pub fn used_at_least(&self, volume: VolumeId) -> u64 {
-        let blocks = self.0.get(&volume).into_iter().flat_map(|stamps| stamps.chunks(8));
-        blocks.filter(|block| block.iter().any(|&stamp| stamp != 0)).count() as u64 * 4096
+        let blocks = self.0.get(&volume).into_iter().flat_map(|tags| tags.chunks(8));
+        blocks.filter(|block| block.iter().any(|&tag| tag != 0)).count() as u64 * 4096
     }
 
     /// The first state on the way through `commits` that has all of `found`, and whose last commit is

@@ -12,7 +12,7 @@ use skink_dataplane::{
 
 use crate::history::{Record, Step};
 use crate::machine::Machine;
-use crate::model::{Run, bytes_of, stamps_of};
+use crate::model::{Run, bytes_of, tags_of};
 use crate::workload::{self, Workload};
 
 const ACTORS_MAX: usize = 8;
@@ -210,8 +210,8 @@ impl Transactions {
                 self.think(tx)
             }
             Doing::Reading(tx, run, pending) if pending.is_ready() => {
-                let stamps = stamps_of(&pending.wait()?).collect();
-                record.steps.push(Step::Read(Run { stamps, ..run }));
+                let tags = tags_of(&pending.wait()?).collect();
+                record.steps.push(Step::Read(Run { tags, ..run }));
                 self.think(tx)
             }
             Doing::Committing(pending) if pending.is_ready() => {
@@ -260,12 +260,12 @@ impl Transactions {
         let blocks = if self.rng.u8(..4) == 0 { BLOCKS_MAX } else { 1 };
         let mut run = workload.range(self.rng.choice(volumes).unwrap(), blocks);
         if let Some(earlier) = self.rng.choice(&record.steps).filter(|_| self.rng.u8(..3) == 0) {
-            let Run { volume, first, stamps } = earlier.run();
-            let skipped = self.rng.usize(..stamps.len());
+            let Run { volume, first, tags } = earlier.run();
+            let skipped = self.rng.usize(..tags.len());
             run = Run {
                 volume: *volume,
                 first: first + skipped,
-                stamps: vec![0; self.rng.usize(1..=stamps.len() - skipped)],
+                tags: vec![0; self.rng.usize(1..=tags.len() - skipped)],
             };
         }
         let volume = self.volumes.iter().find(|volume| volume.id == run.volume).unwrap();
@@ -279,8 +279,8 @@ impl Transactions {
             }
             5 => tx.discard(volume, run.bytes())?,
             _ => {
-                run = workload.stamp(run);
-                tx.write(volume, run.bytes().start, &bytes_of(&run.stamps))?;
+                run = workload.tag(run);
+                tx.write(volume, run.bytes().start, &bytes_of(&run.tags))?;
             }
         }
         record.steps.push(Step::Write(run));

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use skink_dataplane::{IoError, Port, Request, Volume};
 
 use crate::machine::Machine;
-use crate::model::{Commit, Model, Run, SECTOR, Stamp, bytes_of, stamps_of};
+use crate::model::{Commit, Model, Run, SECTOR, Tag, bytes_of, tags_of};
 
 /// The pages that one request may need.
 pub const REQUEST_PAGES_MAX: usize = 2 * 82;
@@ -41,7 +41,7 @@ pub struct Workload {
     pub promised: Promised,
     /// What the volumes would hold if commits took effect in the order of their submission.
     pub guess: Model,
-    last_stamp: Stamp,
+    last_tag: Tag,
     flush_one_in: u32,
     /// Most requests go to this fraction of a volume.
     hot: f64,
@@ -59,7 +59,7 @@ impl Workload {
             in_flight: 0,
             promised: Promised::default(),
             guess: Model::default(),
-            last_stamp: 0,
+            last_tag: 0,
         }
     }
 
@@ -70,13 +70,13 @@ impl Workload {
         let length = self.rng.usize(1..=(blocks * 8 / grain).min(size));
         let reach = if self.rng.u8(..8) == 0 { 1.0 } else { self.hot };
         let first = self.rng.usize(..=((size - length) as f64 * reach) as usize);
-        Run { volume: volume.id, first: first * grain, stamps: vec![0; length * grain] }
+        Run { volume: volume.id, first: first * grain, tags: vec![0; length * grain] }
     }
 
-    pub fn stamp(&mut self, mut run: Run) -> Run {
-        run.stamps.fill_with(|| {
-            self.last_stamp += 1;
-            self.last_stamp
+    pub fn tag(&mut self, mut run: Run) -> Run {
+        run.tags.fill_with(|| {
+            self.last_tag += 1;
+            self.last_tag
         });
         run
     }
@@ -95,20 +95,20 @@ impl Workload {
             30..34 => op.edits.push(run),
             34 if self.rng.u8(..8) == 0 => op.edits.push(self.range(volume, 1000)),
             35..41 => {
-                let stamps = self.guess.get(run.volume, run.sectors()).collect();
-                op.seen = Some(Run { stamps, ..run.clone() });
-                op.seen.as_mut().unwrap().stamps[0] ^= Stamp::from(self.rng.u8(..4) == 0);
-                op.edits.push(self.stamp(run));
+                let tags = self.guess.get(run.volume, run.sectors()).collect();
+                op.seen = Some(Run { tags, ..run.clone() });
+                op.seen.as_mut().unwrap().tags[0] ^= Tag::from(self.rng.u8(..4) == 0);
+                op.edits.push(self.tag(run));
             }
             41..45 => {
                 let writable = volumes.iter().filter(|volume| volume.origin.is_none());
                 let runs: Vec<Run> = writable.map(|volume| self.range(volume, 4)).collect();
                 op.edits = runs
                     .into_iter()
-                    .map(|run| if self.rng.u8(..4) == 0 { run } else { self.stamp(run) })
+                    .map(|run| if self.rng.u8(..4) == 0 { run } else { self.tag(run) })
                     .collect();
             }
-            _ => op.edits.push(self.stamp(run)),
+            _ => op.edits.push(self.tag(run)),
         }
         op
     }
@@ -124,13 +124,13 @@ impl Workload {
         } else {
             op.seen.iter().for_each(|run| expect(&mut port, &mut request, run));
             for run in &op.edits {
-                match run.stamps[0] {
+                match run.tags[0] {
                     0 => port.zero(&mut request, run.volume, run.bytes()),
                     _ => port.copy_in(
                         &mut request,
                         run.volume,
                         run.bytes().start,
-                        &bytes_of(&run.stamps),
+                        &bytes_of(&run.tags),
                     ),
                 }
                 op.durable |= volumes.iter().any(|volume| volume.id == run.volume && volume.sync);
@@ -161,10 +161,10 @@ impl Workload {
         if let Op { is_read: true, result: Some(Ok(())), seen: Some(run), .. } =
             &mut self.ops[index]
         {
-            let stamps: Vec<_> =
-                request.data().flat_map(|(page, part)| stamps_of(&page[part])).collect();
-            assert_eq!(stamps.len(), run.stamps.len());
-            run.stamps = stamps;
+            let tags: Vec<_> =
+                request.data().flat_map(|(page, part)| tags_of(&page[part])).collect();
+            assert_eq!(tags.len(), run.tags.len());
+            run.tags = tags;
         }
     }
 
@@ -184,7 +184,7 @@ impl Workload {
 }
 
 fn expect(port: &mut Port<'_>, request: &mut Request, run: &Run) {
-    let padded = [vec![0; run.first % 8 * SECTOR as usize], bytes_of(&run.stamps)].concat();
+    let padded = [vec![0; run.first % 8 * SECTOR as usize], bytes_of(&run.tags)].concat();
     let pages = padded.chunks(4096).map(|chunk| {
         let mut page = port.page();
         page.bytes_mut()[..chunk.len()].copy_from_slice(chunk);

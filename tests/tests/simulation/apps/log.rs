@@ -7,7 +7,7 @@ use skink_apps::Error;
 use skink_apps::log::{Log, Position};
 use skink_client::{Client, Volume};
 
-use super::Tenant;
+use super::App;
 use crate::tally::Tally;
 
 /// What reads give, besides for all that lies before the floor.
@@ -55,7 +55,7 @@ impl Life {
     }
 }
 
-impl Tenant for Life {
+impl App for Life {
     fn step(&mut self, rng: &mut Rng, _: bool, tally: &mut Tally) {
         let Self { log, model, .. } = self;
         let far = if rng.u8(..40) == 0 { 1 << 40 } else { 8 };
@@ -101,7 +101,7 @@ impl Tenant for Life {
         }
     }
 
-    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn Tenant> {
+    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn App> {
         let (log, model) = (Log::open(client, volume).unwrap(), self.model.clone());
         Box::new(Self { client: client.clone(), volume: volume.clone(), log, model })
     }

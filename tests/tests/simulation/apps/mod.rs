@@ -1,14 +1,14 @@
 //! Each application alone against a plain map, through power cuts.
 
+pub mod appliance;
 pub mod files;
-pub mod host;
 pub mod keys;
 pub mod log;
 mod orphans;
 pub mod subject;
 
+use appliance::Shared;
 use fastrand::Rng;
-use host::Shared;
 use skink_client::{Client, Volume};
 use subject::Life;
 
@@ -16,18 +16,18 @@ use crate::machine::Media;
 use crate::tally::Tally;
 
 /// An application on a volume, and what it should hold.
-pub trait Tenant {
+pub trait App {
     /// Does one thing, and checks its answer. With `grows`, more is added than removed.
     fn step(&mut self, rng: &mut Rng, grows: bool, tally: &mut Tally);
     /// The same on another volume, which should hold the same now.
-    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn Tenant>;
+    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn App>;
     /// Compares all of it, and checks its consistency.
     fn verify(&self);
     /// Removes everything, and returns the blocks that are still used.
     fn empty(&mut self) -> u64;
 }
 
-fn run<T: Tenant>(
+fn run<T: App>(
     new: fn(&Client, &Volume, &mut Rng) -> T,
     (seeds, steps): (u64, u32),
     events: &[&str],
@@ -36,25 +36,25 @@ fn run<T: Tenant>(
         fastrand::seed(seed);
         let rng = &mut Rng::with_seed(seed);
         let media = Media::format(rng, &[256 + 40 * 128; 2], Some(128));
-        let host = Shared::start(rng, media, seed);
-        host.get().machine.create(
+        let appliance = Shared::start(rng, media, seed);
+        appliance.get().machine.create(
             "v",
             [1 << 20, 3 << 20, 12 << 20, 12 << 20][seed as usize % 4],
             false,
         );
-        let client = host.client();
-        let mut tenant = new(&client, &client.volume("v").unwrap(), rng);
-        host.get().crashes = true;
+        let client = appliance.client();
+        let mut app = new(&client, &client.volume("v").unwrap(), rng);
+        appliance.get().crashes = true;
         for step in 1..=steps {
-            tenant.step(rng, step < 2500, tally);
+            app.step(rng, step < 2500, tally);
             if step % 1000 == 0 || step == steps {
-                host.calmly(|| tenant.verify());
+                appliance.calmly(|| app.verify());
             } else if step % 128 == 0 {
-                host.get().cut_power();
+                appliance.get().cut_power();
             }
         }
-        assert!(host.calmly(|| tenant.empty()) <= 1, "space is not given back");
-        tally.add("power cuts", host.get().cuts);
+        assert!(appliance.calmly(|| app.empty()) <= 1, "space is not given back");
+        tally.add("power cuts", appliance.get().cuts);
     });
 }
 

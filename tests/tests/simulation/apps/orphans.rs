@@ -7,12 +7,12 @@ use skink_client::Client;
 use skink_client::transport::{Answer, Op, Transport};
 use skink_dataplane::Intents;
 
-use super::host::Shared;
+use super::appliance::Shared;
 use crate::machine::Media;
 
 /// It sends so many commits, and does not wait for the last.
 struct Mortal {
-    host: Shared,
+    appliance: Shared,
     commits: u32,
     unanswered: Vec<u64>,
 }
@@ -24,13 +24,13 @@ impl Transport for Mortal {
         match self.commits {
             0 => self.unanswered.push(token),
             1 if writes => {
-                drop(self.host.get().machine.handle.start(op));
+                drop(self.appliance.get().machine.handle.start(op));
                 self.commits = 0;
                 self.unanswered.push(token);
             }
             _ => {
                 self.commits -= u32::from(writes);
-                self.host.submit(token, op);
+                self.appliance.submit(token, op);
             }
         }
     }
@@ -38,7 +38,7 @@ impl Transport for Mortal {
     fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) {
         let dead = || Err(skink_client::Error::Connection("dead".to_owned()));
         answers.extend(self.unanswered.drain(..).map(|token| (token, dead())));
-        self.host.poll(block && answers.is_empty(), answers);
+        self.appliance.poll(block && answers.is_empty(), answers);
     }
 
     fn another(&self) -> Result<Box<dyn Transport>, skink_client::Error> {
@@ -50,37 +50,37 @@ fn start(seed: u64) -> Shared {
     fastrand::seed(seed);
     let rng = &mut Rng::with_seed(seed);
     let media = Media::format(rng, &[256 + 40 * 128], Some(128));
-    let host = Shared::start(rng, media, seed);
-    host.get().machine.create("v", 8 << 20, false);
-    let client = host.client();
+    let appliance = Shared::start(rng, media, seed);
+    appliance.get().machine.create("v", 8 << 20, false);
+    let client = appliance.client();
     Log::format(&client, &client.volume("v").unwrap(), false).unwrap();
-    host
+    appliance
 }
 
 fn open(client: &Client) -> Log {
     Log::open(client, &client.volume("v").unwrap()).unwrap()
 }
 
-fn mortal(host: &Shared, commits: u32) -> Log {
-    drop(host.client());
-    open(&Client::over(Mortal { host: host.clone(), commits, unanswered: Vec::new() }))
+fn mortal(appliance: &Shared, commits: u32) -> Log {
+    drop(appliance.client());
+    open(&Client::over(Mortal { appliance: appliance.clone(), commits, unanswered: Vec::new() }))
 }
 
 #[test]
 fn what_a_reader_has_seen_of_an_unanswered_append_outlasts_a_power_cut() {
-    let host = start(1);
+    let appliance = start(1);
     for at in (0..100).map(Position) {
-        let client = host.client();
+        let client = appliance.client();
         let reader = open(&client);
         // This restarts the sequencer, which takes a commit too.
         reader.fill(Position(1000 + at.0)).unwrap();
         (0..3).for_each(|_| client.wait());
-        let written = mortal(&host, 1).write(at, b"entry");
-        drop(host.client());
+        let written = mortal(&appliance, 1).write(at, b"entry");
+        drop(appliance.client());
         assert!(matches!(written, Err(Error::Client(skink_client::Error::InDoubt(_)))));
         let seen = (0..1000).map(|_| reader.read(at)).find(|it| *it != Err(Error::Unwritten(at)));
         assert_eq!(seen, Some(Ok(b"entry".to_vec())));
-        host.get().cut_power();
+        appliance.get().cut_power();
         assert_eq!(Some(reader.read(at)), seen);
     }
 }
@@ -88,14 +88,17 @@ fn what_a_reader_has_seen_of_an_unanswered_append_outlasts_a_power_cut() {
 #[test]
 fn a_trim_that_stops_half_way_hides_all_that_it_should_and_can_be_finished() {
     for commits in 1..4 {
-        let (host, floor) = (start(commits.into()), Position(500));
+        let (appliance, floor) = (start(commits.into()), Position(500));
         assert!(
-            open(&host.client()).append_all(&vec![vec![1; 4096]; 501]).iter().all(Result::is_ok)
+            open(&appliance.client())
+                .append_all(&vec![vec![1; 4096]; 501])
+                .iter()
+                .all(Result::is_ok)
         );
-        assert!(mortal(&host, commits).trim_before(floor).is_err());
-        host.get().machine.idle(std::time::Duration::from_millis(1));
-        host.get().cut_power();
-        let client = host.client();
+        assert!(mortal(&appliance, commits).trim_before(floor).is_err());
+        appliance.get().machine.idle(std::time::Duration::from_millis(1));
+        appliance.get().cut_power();
+        let client = appliance.client();
         let (log, check) =
             (open(&client), || Log::check(&client, &client.volume("v").unwrap()).unwrap());
         assert!((0..floor.0).map(Position).all(|at| log.read(at) == Err(Error::Trimmed(at))));

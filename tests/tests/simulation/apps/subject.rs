@@ -9,7 +9,7 @@ use fastrand::Rng;
 use skink_apps::Error;
 use skink_client::{Client, IoError, Isolation, Transaction, Volume};
 
-use super::Tenant;
+use super::App;
 use crate::tally::Tally;
 
 /// `None` for a refusal.
@@ -69,7 +69,7 @@ impl<S: Subject> Life<S> {
     }
 }
 
-impl<S: Subject> Tenant for Life<S> {
+impl<S: Subject> App for Life<S> {
     fn step(&mut self, rng: &mut Rng, grows: bool, tally: &mut Tally) {
         let Self { client, subject, model, open, width, length } = self;
         if open.len() < *width {
@@ -108,7 +108,7 @@ impl<S: Subject> Tenant for Life<S> {
         }
     }
 
-    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn Tenant> {
+    fn on(&self, client: &Client, volume: &Volume) -> Box<dyn App> {
         let (subject, model) = (self.subject.on(client, volume), self.model.clone());
         Box::new(Self { client: client.clone(), subject, model, open: Vec::new(), ..*self })
     }

@@ -3,7 +3,7 @@
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
-use crate::model::{self, bytes_of, stamps_of};
+use crate::model::{self, bytes_of, tags_of};
 
 pub const BLOCKS: usize = 96;
 
@@ -11,12 +11,12 @@ pub const BLOCKS: usize = 96;
 #[derive(Clone, Debug)]
 pub struct Blocks {
     pub first: usize,
-    pub contents: Vec<model::Stamp>,
+    pub contents: Vec<model::Tag>,
 }
 
 impl Blocks {
     pub fn parse(first: usize, data: &[u8]) -> Self {
-        Self { first, contents: stamps_of(data).step_by(8).collect() }
+        Self { first, contents: tags_of(data).step_by(8).collect() }
     }
 
     pub fn range(&self) -> Range<usize> {
@@ -37,7 +37,7 @@ pub struct State {
     pub version: u64,
     /// When its commit was begun, and when it was known to have completed.
     pub times: RangeInclusive<Duration>,
-    contents: Vec<model::Stamp>,
+    contents: Vec<model::Tag>,
 }
 
 impl State {

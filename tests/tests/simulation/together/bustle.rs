@@ -7,7 +7,7 @@ use skink_drivers::Device;
 
 use crate::chores::Chore;
 use crate::machine::{Machine, Media};
-use crate::model::{Commit, Model, Run, stamps_of};
+use crate::model::{Commit, Model, Run, tags_of};
 use crate::tally::Tally;
 use crate::workload::{Promised, Workload, verify};
 
@@ -95,8 +95,8 @@ impl Bustle {
     pub fn recover(&mut self, media: &mut Media, machine: &mut Machine, promised: Promised) {
         self.moved_before = machine.handle.store().lifetime().blocks_moved;
         let read = |volume: &Volume| {
-            let stamps = stamps_of(&machine.read(volume.id, 0..volume.size).unwrap()).collect();
-            Run { volume: volume.id, first: 0, stamps }
+            let tags = tags_of(&machine.read(volume.id, 0..volume.size).unwrap()).collect();
+            Run { volume: volume.id, first: 0, tags }
         };
         let found: Vec<_> = self.volumes.iter().map(read).collect();
         let (model, version) = self.base.prefix(&self.commits, &found, promised.durable..u64::MAX);

@@ -13,9 +13,9 @@ use operator::{Operator, name};
 use skink_client::{Client, Error, IoError, Replicator};
 use skink_dataplane::{Array, Change, ProgramChange, Promotion, Topology, Tuning};
 
-use crate::apps::host::Shared;
+use crate::apps::appliance::Shared;
 use crate::apps::subject::Life;
-use crate::apps::{Tenant, files, keys, log};
+use crate::apps::{App, files, keys, log};
 use crate::machine::Media;
 use crate::tally::Tally;
 
@@ -23,11 +23,11 @@ const STEPS: u32 = 1500;
 
 struct Lodger {
     volume: &'static str,
-    tenant: Box<dyn Tenant>,
+    app: Box<dyn App>,
     /// Its snapshots, oldest first, by name.
-    snapshots: Vec<(String, Box<dyn Tenant>)>,
+    snapshots: Vec<(String, Box<dyn App>)>,
     /// While it works in its workspace, what its volume holds.
-    original: Option<Box<dyn Tenant>>,
+    original: Option<Box<dyn App>>,
 }
 
 struct Site {
@@ -45,8 +45,8 @@ fn start(rng: &mut Rng, seed: u64) -> Shared {
     let mut media = Media::format_as(rng, &blocks, Some(64));
     media.devices.iter_mut().for_each(|device| device.deallocates = rng.bool());
     let shared = Shared::start(rng, media, seed);
-    let mut host = shared.get();
-    let machine = &mut host.machine;
+    let mut appliance = shared.get();
+    let machine = &mut appliance.machine;
     machine.create("plain", 96 << 10, false);
     machine.create("limited", 32 << 10, rng.bool());
     let mut tuning = Tuning::default();
@@ -65,18 +65,20 @@ fn start(rng: &mut Rng, seed: u64) -> Shared {
     for volume in ["plain", "keys", "files"] {
         machine.keep(volume, rng.u32(1..20), rng.u32(..2));
     }
-    host.bustle = Some(Bustle::new(rng.fork(), volumes));
-    drop(host);
+    appliance.bustle = Some(Bustle::new(rng.fork(), volumes));
+    drop(appliance);
     shared
 }
 
 impl Site {
-    fn copy(&self, tenant: &dyn Tenant, volume: &str) -> Box<dyn Tenant> {
-        self.operator.host.calmly(|| tenant.on(&self.client, &self.client.volume(volume).unwrap()))
+    fn copy(&self, app: &dyn App, volume: &str) -> Box<dyn App> {
+        self.operator
+            .appliance
+            .calmly(|| app.on(&self.client, &self.client.volume(volume).unwrap()))
     }
 
-    fn verify(&self, tenant: &dyn Tenant) {
-        self.operator.host.calmly(|| tenant.verify());
+    fn verify(&self, app: &dyn App) {
+        self.operator.appliance.calmly(|| app.verify());
     }
 
     fn snapshot(&mut self, lodger: &mut Lodger, tally: &mut Tally) {
@@ -88,7 +90,7 @@ impl Site {
         self.names += 1;
         let snapshot = format!("{}@s{}", lodger.volume, self.names);
         if self.operator.snapshot(&snapshot) {
-            lodger.snapshots.push((snapshot.clone(), self.copy(&*lodger.tenant, &snapshot)));
+            lodger.snapshots.push((snapshot.clone(), self.copy(&*lodger.app, &snapshot)));
             tally.add("snapshots", 1);
         }
     }
@@ -97,7 +99,7 @@ impl Site {
         let Some((snapshot, copy)) = self.rng.choice(&lodger.snapshots) else { return };
         if self.rng.bool() {
             if self.operator.change(Change::Rollback { snapshot: name(snapshot) }) {
-                lodger.tenant = self.copy(&**copy, lodger.volume);
+                lodger.app = self.copy(&**copy, lodger.volume);
                 tally.add("rollbacks", 1);
             }
         } else if self.operator.change(Change::Clone {
@@ -125,8 +127,8 @@ impl Site {
                 program: name("program"),
             };
             if self.operator.change(Change::Programs(branch)) {
-                let copy = self.copy(&*lodger.tenant, &workspace);
-                lodger.original = Some(std::mem::replace(&mut lodger.tenant, copy));
+                let copy = self.copy(&*lodger.app, &workspace);
+                lodger.original = Some(std::mem::replace(&mut lodger.app, copy));
             }
             return;
         };
@@ -135,8 +137,8 @@ impl Site {
             self.operator
                 .change(Change::Programs(ProgramChange::Promote { name: name(&workspace), data }))
         );
-        let kept = if data == Promotion::Forced { &*lodger.tenant } else { &*original };
-        lodger.tenant = self.copy(kept, lodger.volume);
+        let kept = if data == Promotion::Forced { &*lodger.app } else { &*original };
+        lodger.app = self.copy(kept, lodger.volume);
         tally.add("promotions", 1);
     }
 
@@ -149,9 +151,8 @@ impl Site {
             }
             result => {
                 result.unwrap();
-                self.far.calmly(|| {
-                    lodger.tenant.on(&far, &far.volume(lodger.volume).unwrap()).verify()
-                });
+                self.far
+                    .calmly(|| lodger.app.on(&far, &far.volume(lodger.volume).unwrap()).verify());
                 tally.add("replicas updated", 1);
             }
         }
@@ -165,9 +166,9 @@ impl Site {
                 self.replicate(lodger, tally)
             }
             (4, None) | (0..8, Some(_)) => self.try_out(lodger, tally),
-            (8, _) => self.verify(&*lodger.tenant),
+            (8, _) => self.verify(&*lodger.app),
             (9, _) => self.operator.reserve_or_release(tally),
-            _ => lodger.tenant.step(&mut self.rng, grows, tally),
+            _ => lodger.app.step(&mut self.rng, grows, tally),
         }
     }
 }
@@ -175,34 +176,34 @@ impl Site {
 fn live(seed: u64, tally: &mut Tally) {
     fastrand::seed(seed);
     let mut rng = Rng::with_seed(seed);
-    let (host, media) =
+    let (appliance, media) =
         (start(&mut rng, seed), Media::format(&mut rng, &[256 + 40 * 64], Some(64)));
-    let (client, far) = (host.client(), Shared::start(&mut rng, media, seed));
+    let (client, far) = (appliance.client(), Shared::start(&mut rng, media, seed));
     let mut lodgers = ["keys", "more-keys", "files", "log"].map(|volume| {
         let (on, rng) = (&client.volume(volume).unwrap(), &mut rng);
-        let tenant: Box<dyn Tenant> = match volume {
+        let app: Box<dyn App> = match volume {
             "files" => Box::new(Life::<files::Tree>::new(&client, on, rng)),
             "log" => Box::new(log::Life::new(&client, on, rng)),
             _ => Box::new(Life::<keys::Keys>::new(&client, on, rng)),
         };
-        Lodger { volume, tenant, snapshots: Vec::new(), original: None }
+        Lodger { volume, app, snapshots: Vec::new(), original: None }
     });
-    let operator = Operator::new(host.clone(), rng.fork());
+    let operator = Operator::new(appliance.clone(), rng.fork());
     far.get().bustle = Some(Bustle::new(rng.fork(), Vec::new()));
-    (host.get().crashes, far.get().crashes) = (true, true);
+    (appliance.get().crashes, far.get().crashes) = (true, true);
     let mut site = Site { rng, operator, client, far, names: 0 };
     for step in 0..STEPS {
         let lodger = &mut lodgers[site.rng.usize(..4)];
         site.step(lodger, step % 500 < 300, tally);
     }
-    for Lodger { tenant, snapshots, .. } in &lodgers {
-        snapshots.iter().map(|it| &it.1).chain([tenant]).for_each(|it| site.verify(&**it));
+    for Lodger { app, snapshots, .. } in &lodgers {
+        snapshots.iter().map(|it| &it.1).chain([app]).for_each(|it| site.verify(&**it));
     }
     site.operator.verify();
-    let host = host.get();
-    tally.merge(&host.bustle.as_ref().unwrap().tally);
+    let appliance = appliance.get();
+    tally.merge(&appliance.bustle.as_ref().unwrap().tally);
     tally.merge(&site.operator.tally);
-    tally.add("power cuts", host.cuts);
+    tally.add("power cuts", appliance.cuts);
     tally.add("power cuts of the replica", site.far.get().cuts);
 }
 

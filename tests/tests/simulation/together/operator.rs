@@ -10,13 +10,13 @@ use skink_dataplane::{
 };
 use uuid::Uuid;
 
-use crate::apps::host::Shared;
+use crate::apps::appliance::Shared;
 use crate::tally::Tally;
 
 const MODULE: [u8; 5000] = [7; _];
 
 pub struct Operator {
-    pub host: Shared,
+    pub appliance: Shared,
     rng: Rng,
     /// As the last change left it.
     outline: String,
@@ -38,8 +38,8 @@ fn outline(catalog: &Catalog) -> String {
 
 impl Operator {
     pub fn new(shared: Shared, rng: Rng) -> Self {
-        let mut host = shared.get();
-        let machine = &mut host.machine;
+        let mut appliance = shared.get();
+        let machine = &mut appliance.machine;
         machine.change(Change::Programs(ProgramChange::Shelf));
         let catalog = machine.handle.store().catalog();
         machine.write(catalog.shelf().unwrap(), 0, &MODULE).unwrap();
@@ -49,8 +49,8 @@ impl Operator {
             module,
             trial: false,
         }));
-        drop(host);
-        Self { host: shared, rng, outline: outline(&catalog), tally: Tally::default() }
+        drop(appliance);
+        Self { appliance: shared, rng, outline: outline(&catalog), tally: Tally::default() }
     }
 
     pub fn uuid(&self) -> Uuid {
@@ -59,17 +59,17 @@ impl Operator {
 
     /// Tries until it is made. Returns whether there was room for it.
     pub fn change(&mut self, change: Change) -> bool {
-        let host = &mut *self.host.get();
+        let appliance = &mut *self.appliance.get();
         let now = |machine: &crate::machine::Machine| outline(&machine.handle.store().catalog());
-        assert_eq!(now(&host.machine), self.outline, "after recovery: a change was undone");
+        assert_eq!(now(&appliance.machine), self.outline, "after recovery: a change was undone");
         loop {
-            let pending = host.machine.handle.change(change.clone());
+            let pending = appliance.machine.handle.change(change.clone());
             let answer = (0..3_000_000)
-                .find_map(|_| if host.step() { Some(None) } else { pending.poll().map(Some) });
+                .find_map(|_| if appliance.step() { Some(None) } else { pending.poll().map(Some) });
             match answer.expect("a change never finished") {
                 Some(Err(CatalogError::TooLarge)) => return false,
                 Some(result) => result.unwrap(),
-                None if now(&host.machine) != self.outline => {
+                None if now(&appliance.machine) != self.outline => {
                     self.tally.add("changes kept though unanswered", 1)
                 }
                 None => {
@@ -77,7 +77,7 @@ impl Operator {
                     continue;
                 }
             }
-            self.outline = now(&host.machine);
+            self.outline = now(&appliance.machine);
             return true;
         }
     }
@@ -89,9 +89,17 @@ impl Operator {
 
     /// Takes the next step with the reservation of the volume `held`, which must bar others as it says.
     pub fn reserve_or_release(&mut self, tally: &mut Tally) {
-        let held =
-            self.host.get().machine.handle.store().catalog().named(&name("held")).unwrap().clone();
-        let written = self.host.get().machine.write(held.id, 0, &[1]);
+        let held = self
+            .appliance
+            .get()
+            .machine
+            .handle
+            .store()
+            .catalog()
+            .named(&name("held"))
+            .unwrap()
+            .clone();
+        let written = self.appliance.get().machine.write(held.id, 0, &[1]);
         assert_eq!(written == Err(IoError::Reserved), held.reservations.kind.is_some());
         let (key, kind) = (ReservationKey(1), ReservationKind::WriteExclusive);
         let action = match held.reservations.kind {
@@ -111,7 +119,7 @@ impl Operator {
     }
 
     pub fn verify(&self) {
-        let machine = &mut self.host.get().machine;
+        let machine = &mut self.appliance.get().machine;
         let catalog = machine.handle.store().catalog();
         assert_eq!(outline(&catalog), self.outline);
         assert!(machine.read(catalog.shelf().unwrap(), 0..MODULE.len() as u64).unwrap() == MODULE);

@@ -171,9 +171,9 @@ impl World {
             }
             result => result.unwrap(),
         }
-        let (first, stamps) =
+        let (first, tags) =
             ((bad.offset / SECTOR) as usize, vec![0; (bad.length / SECTOR) as usize]);
-        self.model.apply(&[Run { volume, first, stamps }]);
+        self.model.apply(&[Run { volume, first, tags }]);
     }
 
     /// Removes the blocks that `check` lists; then the store must be sound again.

@@ -7,7 +7,7 @@ use skink_dataplane::{IoError, Member, Op, OpenError, Volume};
 use super::{Crash, World, settings, shape};
 use crate::chores;
 use crate::machine::{Machine, Media};
-use crate::model::{Model, Run, SECTOR, stamps_of};
+use crate::model::{Model, Run, SECTOR, tags_of};
 use crate::tally::Tally;
 use crate::workload::Promised;
 
@@ -22,9 +22,9 @@ pub(super) fn read_all(machine: &mut Machine, damaged: bool) -> Vec<Run> {
         while let Some(range) = ranges.pop() {
             match machine.read(volume.id, range.clone()) {
                 Ok(bytes) => {
-                    let (first, stamps) =
-                        ((range.start / SECTOR) as usize, stamps_of(&bytes).collect());
-                    runs.push(Run { volume: volume.id, first, stamps });
+                    let (first, tags) =
+                        ((range.start / SECTOR) as usize, tags_of(&bytes).collect());
+                    runs.push(Run { volume: volume.id, first, tags });
                 }
                 Err(error) if !damaged => panic!("after recovery: {error:?}"),
                 Err(_) if range.end - range.start == 4096 => {}

@@ -12,7 +12,7 @@ use crate::machine::{Machine, Media};
 use crate::together::bustle::Bustle;
 use crate::world::settings;
 
-pub struct Host {
+pub struct Appliance {
     rng: Rng,
     pub media: Media,
     pub machine: Machine,
@@ -23,7 +23,7 @@ pub struct Host {
     calls: BTreeMap<u64, (Op, Pending<Vec<u8>, IoError>)>,
 }
 
-impl Host {
+impl Appliance {
     pub fn cut_power(&mut self) {
         let Self { rng, media, machine, cuts, calls, bustle, .. } = self;
         (*media, *cuts) = (media.after_power_cut(), *cuts + 1);
@@ -54,13 +54,13 @@ impl Host {
 }
 
 #[derive(Clone)]
-pub struct Shared(Arc<Mutex<Host>>);
+pub struct Shared(Arc<Mutex<Appliance>>);
 
 impl Shared {
     pub fn start(rng: &mut Rng, media: Media, seed: u64) -> Self {
         let machine = Machine::open(&media, settings(rng, None), seed).unwrap();
         let (rng, calls) = (rng.fork(), BTreeMap::new());
-        Self(Arc::new(Mutex::new(Host {
+        Self(Arc::new(Mutex::new(Appliance {
             rng,
             media,
             machine,
@@ -71,7 +71,7 @@ impl Shared {
         })))
     }
 
-    pub fn get(&self) -> MutexGuard<'_, Host> {
+    pub fn get(&self) -> MutexGuard<'_, Appliance> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -93,21 +93,21 @@ impl Shared {
 /// It repeats what a power cut has left unanswered.
 impl Transport for Shared {
     fn submit(&mut self, token: u64, op: Op) {
-        let host = &mut *self.get();
-        host.calls.insert(token, (op.clone(), host.machine.handle.start(op)));
+        let appliance = &mut *self.get();
+        appliance.calls.insert(token, (op.clone(), appliance.machine.handle.start(op)));
     }
 
     fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) {
-        let host = &mut *self.get();
+        let appliance = &mut *self.get();
         while block && answers.is_empty() {
-            host.step();
-            host.calls.retain(|&token, (op, pending)| {
+            appliance.step();
+            appliance.calls.retain(|&token, (op, pending)| {
                 let Some(answer) = pending.poll() else { return true };
                 let is_counted = matches!(
                     op,
                     Op::Write { .. } | Op::Discard { .. } | Op::Fill { .. } | Op::Flush
                 );
-                let crashes = || host.machine.handle.store().crashes().to_le_bytes().to_vec();
+                let crashes = || appliance.machine.handle.store().crashes().to_le_bytes().to_vec();
                 answers.push((
                     token,
                     answer.map(|it| if is_counted { crashes() } else { it }).map_err(Into::into),
