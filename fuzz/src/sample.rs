@@ -33,7 +33,8 @@ pub fn snapshot(of: &str) -> Change {
 /// Intents that write a few bytes.
 pub fn intents(volume: VolumeId, stamp: Option<Stamp>) -> Vec<u8> {
     let list = vec![Intent { kind: IntentKind::Write, volume, bytes: 4090..4100 }];
-    let intents = Intents { list, data: &[7; 10], stamp: stamp.map(|it| (volume, it)) };
+    let intents =
+        Intents { list, data: &[7; 10], stamp: stamp.map(|it| (volume, it)), ..Intents::default() };
     intents.encode()
 }
 
