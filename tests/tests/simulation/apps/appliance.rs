@@ -18,6 +18,8 @@ pub struct Appliance {
     pub machine: Machine,
     pub crashes: bool,
     pub cuts: u64,
+    /// The power stays on once it has failed so often.
+    pub cuts_max: u64,
     /// What else goes on. It says when the power fails, which otherwise is only during commits.
     pub bustle: Option<Bustle>,
     calls: BTreeMap<u64, (Op, Pending<Vec<u8>, IoError>)>,
@@ -45,7 +47,7 @@ impl Appliance {
                     && self.calls.values().any(|call| matches!(call.0, Op::Commit { .. }))
                     && self.rng.u32(..6000) == 0
             }
-        };
+        } && self.cuts < self.cuts_max;
         if is_due {
             self.cut_power();
         }
@@ -66,6 +68,7 @@ impl Shared {
             machine,
             crashes: false,
             cuts: 0,
+            cuts_max: u64::MAX,
             bustle: None,
             calls,
         })))

@@ -90,7 +90,8 @@ impl App for Life {
                 return;
             }
             _ => {
-                assert!(log.read(at) == model.read(at), "position {at} is wrong");
+                let read = log.read(at);
+                assert!(read == model.read(at), "position {at} is wrong: {:?}", read.err());
                 assert!(log.tail().unwrap().0 >= model.tail());
                 return;
             }

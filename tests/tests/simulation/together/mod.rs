@@ -168,7 +168,13 @@ impl Site {
             (4, None) | (0..8, Some(_)) => self.try_out(lodger, tally),
             (8, _) => self.verify(&*lodger.app),
             (9, _) => self.operator.reserve_or_release(tally),
-            _ => lodger.app.step(&mut self.rng, grows, tally),
+            _ => {
+                // `Client::transact` gives up at the ninth abort.
+                let cuts = self.operator.appliance.get().cuts;
+                self.operator.appliance.get().cuts_max = cuts + 8;
+                lodger.app.step(&mut self.rng, grows, tally);
+                self.operator.appliance.get().cuts_max = u64::MAX;
+            }
         }
     }
 }
