@@ -1,7 +1,7 @@
 //! What a catalog from a device must satisfy before anything rests on it. No other is ever stored.
 
 use super::{Catalog, Volume, whole_blocks};
-use crate::numbers::{Lba, Stamp, Version, VolumeId};
+use crate::numbers::{Lba, Version, VolumeId};
 use crate::versions::Point;
 
 impl Volume {
@@ -16,7 +16,7 @@ impl Volume {
             && (self.origin.is_some(), self.is_shelf) == (is_snapshot, is_shelf)
             && (self.base.is_some() || !is_snapshot)
             && !(self.keeps_versions() && (is_snapshot || is_shelf))
-            && self.points().all(|point| point.1 < Stamp::ANY)
+            && self.points().all(Point::is_sound)
     }
 }
 

@@ -46,6 +46,7 @@ fn contradictions_are_noticed() {
         ("/last_version", u64::MAX),
         ("/outcomes/next", u64::MAX),
         ("/timelines/2/latest/0", u64::MAX),
+        ("/timelines/2/latest/1", u64::MAX - 1),
     ] {
         assert!(!changed::<Manifest>(MANIFEST, path, value).is_sound(), "{path}");
     }

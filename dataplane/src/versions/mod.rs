@@ -20,6 +20,11 @@ use crate::tx::TxHandle;
 pub(crate) struct Point(pub Version, pub Stamp);
 
 impl Point {
+    /// Whether a device may claim it. A replica's source may give it stamps of up to 3 × 2⁶².
+    pub fn is_sound(self) -> bool {
+        self.0 < Version::STORED_END && self.1 < Stamp(7 << 61)
+    }
+
     /// A later commit that is given no number. These go on in step with the store's.
     #[inline]
     pub fn then(self, version: Version) -> Self {

@@ -57,7 +57,7 @@ impl Timeline {
 
     pub fn is_sound(&self) -> bool {
         let marks = self.marks.iter().map(|mark| mark.0);
-        marks.chain(self.oldest).chain([self.latest]).all(|point| point.0 < Version::STORED_END)
+        marks.chain(self.oldest).chain([self.latest]).all(Point::is_sound)
     }
 
     /// After recovery. `commits` are those that the shards have versions for, in order.
