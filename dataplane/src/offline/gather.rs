@@ -90,12 +90,15 @@ impl Harvest {
         self.catalogs.values().rev().find_map(|(bytes, parts)| {
             let json: Vec<u8> = parts.values().flatten().copied().collect();
             let json = Some(json).filter(|json| json.len() == *bytes as usize)?;
-let catalog = serde_json::from_slice(&json).ok().filter(Catalog::is_sound);
-if catalog.is_none() {
-tracing::warn!("a copy of the list of volumes makes no sense, so an older one is used, which may lack the latest changes");
-}
-catalog
-})
+            let catalog = serde_json::from_slice(&json).ok().filter(Catalog::is_sound);
+            if catalog.is_none() {
+                tracing::warn!(
+                    "a copy of the list of volumes makes no sense, so an older one is used, which \
+                     may lack the latest changes"
+                );
+            }
+            catalog
+        })
     }
 
     /// Drops the records that a crash undid, and returns how many lay at the end of the log.
