@@ -30,7 +30,8 @@ impl Core {
     pub(crate) fn new(cx: Context, shard: Shard, log: Option<Log>) -> Self {
         let first = log.map(|log| Box::new((log, Outside::default())));
         let mut requests = Requests::default();
-        requests.adopt(&cx, &cx.store.catalog());
+        let catalog = cx.store.catalog();
+        requests.adopt(&cx, &catalog, &catalog.whole());
         Self { cx, shard, requests, first, done: Vec::new() }
     }
 
@@ -85,7 +86,7 @@ impl Core {
                 Message::Read(read) => self.shard.read(cx, read),
                 Message::Order(order) => {
                     if let Order::Adopt(adoption) = &order {
-                        self.requests.adopt(cx, &adoption.catalog);
+                        self.requests.adopt(cx, &adoption.catalog, &adoption.amendment);
                     }
                     self.shard.receive(cx, order);
                 }

@@ -15,7 +15,7 @@ use ringbuf::traits::{Consumer, Observer, Producer, Split};
 use ringbuf::{HeapCons, HeapProd, HeapRb};
 use skink_drivers::{Crc, Page};
 
-use crate::catalog::{Catalog, Effect, Lineage};
+use crate::catalog::{Amendment, Catalog, Effect};
 use crate::chain::Queues;
 use crate::error::IoError;
 use crate::members::Members;
@@ -102,14 +102,14 @@ pub(crate) enum Order {
     /// Answered by `Appraised`.
     Appraise,
     /// Snapshots that are being taken: keep what they see, from the next commit on.
-    Branch(Arc<Lineage>),
+    Branch(Arc<Catalog>),
     /// Answered by `Adopted` when what the catalog no longer needs is gone.
     Adopt(Arc<Adoption>),
 }
 
 pub(crate) struct Adoption {
     pub catalog: Arc<Catalog>,
-    pub lineage: Arc<Lineage>,
+    pub amendment: Amendment,
     pub effect: Effect,
 }
 

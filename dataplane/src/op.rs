@@ -148,15 +148,10 @@ impl Listed {
 impl Catalog {
     /// The answer to [`Op::List`], in up to `bytes`.
     pub fn listing(&self, store: Uuid, after: VolumeId, grant: &Grant, bytes: usize) -> Vec<u8> {
-        let all = self.volumes().iter().chain(self.snapshots());
-        let mut later: Vec<_> =
-            all.filter(|volume| volume.id > after && grant.covers(volume)).collect();
-        later.sort_by_key(|volume| volume.id);
-        let entry = |volume: &&Volume| Listed::of(store, volume, grant);
-        later
-            .iter()
+        self.volumes_and_snapshots()
+            .filter(|volume| volume.id > after && grant.covers(volume))
             .take(bytes / size_of::<Listed>())
-            .map(entry)
+            .map(|volume| Listed::of(store, volume, grant))
             .collect::<Vec<_>>()
             .as_bytes()
             .to_vec()

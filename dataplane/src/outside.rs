@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use slab::Slab;
 
-use crate::catalog::{Caller, Catalog, CatalogError, Change, Grant};
+use crate::catalog::{Caller, CatalogError, Change, Grant};
 use crate::error::IoError;
 use crate::handle::Reply;
 use crate::log::Log;
@@ -126,7 +126,7 @@ impl Outside {
                 Call::Status(reply) => reply.send(Ok(log.status(port.cx))),
                 Call::Close(reply) => {
                     // With no volumes there are no limits, so nothing keeps the store waiting.
-                    port.requests.throttle.adopt(&Catalog::default());
+                    port.requests.throttle.lift_all();
                     self.closing = Some(reply);
                 }
             }

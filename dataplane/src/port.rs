@@ -7,7 +7,7 @@ use std::sync::Arc;
 use skink_drivers::Page;
 use slab::Slab;
 
-use crate::catalog::{Access, Catalog, Change, Reserve};
+use crate::catalog::{Access, Amendment, Catalog, Change, Reserve};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::format::geometry::COMMIT_BLOCKS_MAX;
@@ -62,9 +62,9 @@ fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Re
 }
 
 impl Requests {
-    pub fn adopt(&mut self, cx: &Context, catalog: &Catalog) {
-        self.throttle.adopt(catalog);
-        self.recorder.adopt(catalog, cx.store.settings.cores);
+    pub fn adopt(&mut self, cx: &Context, catalog: &Catalog, amendment: &Amendment) {
+        self.throttle.adopt(amendment);
+        self.recorder.adopt(catalog, amendment, cx.store.settings.cores);
     }
 
     #[inline]

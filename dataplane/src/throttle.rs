@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use crate::catalog::{Catalog, Volume};
+use crate::catalog::{Amendment, Volume};
 use crate::numbers::{Tick, VolumeId};
 use crate::request::Request;
 
@@ -54,18 +54,29 @@ pub(crate) struct Throttle {
 }
 
 impl Throttle {
-    pub fn adopt(&mut self, catalog: &Catalog) {
-        let mut old = std::mem::take(&mut self.limited);
-        for volume in catalog
-            .volumes()
-            .iter()
-            .filter(|volume| volume.max_iops.or(volume.max_bandwidth).is_some())
-        {
-            let waiting = old.remove(&volume.id).map(|limited| limited.waiting).unwrap_or_default();
-            self.limited.insert(volume.id, Limited { volume: volume.clone(), waiting });
+    pub fn adopt(&mut self, amendment: &Amendment) {
+        amendment.gone().for_each(|id| self.lift(id));
+        for volume in &amendment.volumes {
+            if volume.max_iops.or(volume.max_bandwidth).is_none() {
+                self.lift(volume.id);
+                continue;
+            }
+            let waiting = self.limited.remove(&volume.id).map(|it| it.waiting).unwrap_or_default();
+            self.limited.insert(volume.id, Limited { volume: Volume::clone(volume), waiting });
         }
-        self.backlogged.retain(|volume| self.limited.contains_key(volume));
-        self.freed.extend(old.into_values().flat_map(|limited| limited.waiting));
+    }
+
+    fn lift(&mut self, id: VolumeId) {
+        if let Some(limited) = self.limited.remove(&id) {
+            self.backlogged.retain(|&volume| volume != id);
+            self.freed.extend(limited.waiting);
+        }
+    }
+
+    pub fn lift_all(&mut self) {
+        while let Some(&id) = self.limited.keys().next() {
+            self.lift(id);
+        }
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Access, Catalog};
+use crate::catalog::{Access, Amendment, Catalog, Volume};
 use crate::context::Context;
 use crate::counters::Counter;
 use crate::numbers::{Tick, VolumeId};
@@ -88,15 +88,14 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn adopt(&mut self, catalog: &Catalog, cores: usize) {
-        self.gauges.clear();
-        for volume in catalog.volumes() {
-            volume.gauges.0.get_or_init(|| (0..cores).map(|_| Default::default()).collect());
-            self.gauges.insert(volume.id, volume.gauges.clone());
-        }
-        for snapshot in catalog.snapshots() {
-            let gauges = snapshot.origin.as_ref().and_then(|it| self.gauges.get(&it.id)).cloned();
-            self.gauges.extend(gauges.map(|gauges| (snapshot.id, gauges)));
+    pub fn adopt(&mut self, catalog: &Catalog, amendment: &Amendment, cores: usize) {
+        amendment.gone().for_each(|id| _ = self.gauges.remove(&id));
+        for volume in &amendment.volumes {
+            let owner = volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
+            if let Some(Volume { gauges, is_shelf: false, .. }) = catalog.volume(owner) {
+                gauges.0.get_or_init(|| (0..cores).map(|_| Default::default()).collect());
+                self.gauges.insert(volume.id, gauges.clone());
+            }
         }
     }
 

@@ -122,14 +122,14 @@ pub fn records(bytes: &[u8]) {
     };
     try_out(bytes, |image, input| match input.below(8) {
         0 => {
-            change_some(image, CATALOG, input, |_| true, |it, input| change_json(it, 20, 24, input))
+            change_some(image, CATALOG, input, |_| true, |it, input| change_json(it, 20, 32, input))
         }
         1 => change_some(
             image,
             CATALOG,
             input,
             |_| true,
-            |it, input| input.change(&mut it[8..24], 4),
+            |it, input| input.change(&mut it[8..32], 4),
         ),
         _ => change_some(image, RECORD, input, |_| true, record),
     });
@@ -143,10 +143,11 @@ pub fn checkpoints(bytes: &[u8]) {
     try_out(bytes, |image, input| {
         let manifests = all(image, JOURNAL, |page| page[36] == 2);
         let last = manifests.iter().map(|page| number(page, 16, 8)).max();
-        let is_last = |page: &Block| Some(number(page, 16, 8)) == last;
+        // The last whole manifest, and those that amend it.
+        let counts = |page: &Block| [2, 4].contains(&page[36]) && Some(number(page, 16, 8)) >= last;
         match input.below(3) {
             0 => change_some(image, JOURNAL, input, |page| page[36] == 1, runs),
-            _ => change_some(image, JOURNAL, input, is_last, |it, input| {
+            _ => change_some(image, JOURNAL, input, counts, |it, input| {
                 change_json(it, 38, 40, input)
             }),
         }

@@ -9,6 +9,7 @@ use skink_dataplane::{
 };
 use skink_security::ChapKey;
 use skink_tests::machine::Machine;
+use skink_tests::name;
 use uuid::Uuid;
 
 use crate::image::Image;
@@ -21,10 +22,6 @@ pub static SAMPLE: LazyLock<Image> = LazyLock::new(make);
 pub static SECRET: LazyLock<ChapKey> = LazyLock::new(|| {
     "DHHC-1:00:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAACtVQoZ:".parse().unwrap()
 });
-
-fn name<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
-    text.parse().unwrap()
-}
 
 pub fn snapshot(of: &str) -> Change {
     Change::Snapshot { snapshots: vec![(name(of), Uuid::nil())], time: 1, export: true }

@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .comparison import SKINK, Comparison
-from .load import GIB
+from .comparison import SKINK, Comparison, row
+from .load import GIB, run
 from .targets import Skink
 
 
@@ -18,7 +18,7 @@ class Scale(Comparison):
         def timed(what: str) -> Iterator[None]:
             started = time.monotonic()
             yield
-            costs[f"{what}, s"] = time.monotonic() - started
+            costs[f"{what}, ms"] = 1000 * (time.monotonic() - started)
 
         with file.open("wb") as sparse:
             sparse.truncate(6 * GIB * times)
@@ -29,10 +29,10 @@ class Scale(Comparison):
             with timed("Make the volumes"):
                 for number in range(count):
                     skink.call("volume.create", name=f"v{number}", size=GIB)
-            with timed("Take the snapshots of the large one, with a write after each"):
+            with timed("Take the snapshots of the large one, with 256 KiB written after each"):
                 for number in range(count):
                     skink.call("snapshot.create", snapshots=[f"v@{number}"])
-                    skink.call("write", volume="v", offset=0, data=str(number))
+                    skink.call("write", volume="v", offset=number * GIB, data="x" * (256 << 10))
             costs["Memory beyond an empty store's, MiB"] = (skink.resident_bytes() - idle) / 2**20
             with timed("List them"):
                 skink.command("volume", "list")
@@ -40,19 +40,23 @@ class Scale(Comparison):
             with timed("Restart after a kill"):
                 skink.kill()
                 skink.start()
+            with timed("Read as much with dd"):
+                count_mib = f"count={4096 * times}"
+                run("dd", f"if={file}", "of=/dev/null", "bs=1M", "iflag=direct", count_mib)
             with timed("Scrub"):
                 skink.command("scrub")
-            with timed("Delete everything"):
+            with timed("Delete the snapshots"):
                 for number in range(count):
                     skink.call("snapshot.delete", snapshot=f"v@{number}")
+            with timed("Delete the volumes"):
+                for number in range(count):
                     skink.call("volume.delete", name=f"v{number}")
                 skink.call("volume.delete", name="v")
         file.unlink()
         return costs
 
     def ratio_scale(self) -> None:
-        usual, tenfold = self.live(1), self.live(10)
-        for what, cost in usual.items():
-            print(
-                f"scale | {what} | {cost:.2f} | {tenfold[what]:.2f} | {tenfold[what] / cost:.1f}×"
-            )
+        pairs = [(self.live(10), self.live(1)) for _ in range(self.pairs)]
+        for what in pairs[0][0]:
+            title, unit = what.rsplit(", ", 1)
+            row(f"scale | {title}", unit, [(large[what], usual[what]) for large, usual in pairs])

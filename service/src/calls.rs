@@ -278,7 +278,6 @@ impl Service {
         let catalog = self.handle.store().catalog();
         catalog
             .volumes()
-            .iter()
             .map(|volume| VolumeInfo { volume: volume.clone(), used: volume.used() })
             .collect()
     }
@@ -292,17 +291,11 @@ impl Service {
             nsid: Some(snapshot.nsid.0).filter(|&nsid| nsid != 0),
             frees: frees.get(&snapshot.id).copied().unwrap_or(0),
         };
-        Ok(catalog.snapshots().iter().map(info).collect())
+        Ok(catalog.snapshots().map(info).collect())
     }
 
     pub fn traffic(&self) -> BTreeMap<VolumeName, Traffic> {
-        self.handle
-            .store()
-            .catalog()
-            .volumes()
-            .iter()
-            .map(|it| (it.name.clone(), it.traffic()))
-            .collect()
+        self.handle.store().catalog().volumes().map(|it| (it.name.clone(), it.traffic())).collect()
     }
 
     /// With missing devices under the names that skink.toml has for them.

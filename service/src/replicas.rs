@@ -84,7 +84,7 @@ impl Service {
         let catalog = self.handle.store().catalog();
         let elsewhere = |path: PathBuf| {
             let note: Note = serde_json::from_str(&text::read(&path, Size(4096)).ok()?).ok()?;
-            let snapshot = catalog.snapshots().iter().find(|it| it.full_name() == note.snapshot)?;
+            let snapshot = catalog.snapshots().find(|it| it.full_name() == note.snapshot)?;
             Some(ReplicaInfo {
                 volume: snapshot.origin.as_ref()?.name.clone(),
                 address: Some(note.address),
@@ -98,11 +98,6 @@ impl Service {
         let mut notes: Vec<_> = entries.map(|entry| entry.path()).collect();
         notes.retain(|path| path.extension().is_some_and(|it| it == "json"));
         notes.sort();
-        catalog
-            .volumes()
-            .iter()
-            .filter_map(here)
-            .chain(notes.into_iter().filter_map(elsewhere))
-            .collect()
+        catalog.volumes().filter_map(here).chain(notes.into_iter().filter_map(elsewhere)).collect()
     }
 }

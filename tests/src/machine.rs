@@ -153,7 +153,7 @@ impl Machine {
         let uuid = uuid::Uuid::from_bytes(padded(name, 0));
         let name = name.parse().unwrap();
         self.change(Change::Create { name, uuid, size, block_size: Default::default(), sync });
-        self.handle.store().catalog().volumes().last().unwrap().id
+        self.handle.store().catalog().volumes().next_back().unwrap().id
     }
 
     pub fn topology(&self) -> Topology<Member> {
@@ -181,7 +181,7 @@ impl Machine {
     /// And then the snapshots.
     pub fn volumes(&self) -> Vec<Volume> {
         let catalog = self.handle.store().catalog();
-        [catalog.volumes(), catalog.snapshots()].concat()
+        catalog.volumes().chain(catalog.snapshots()).cloned().collect()
     }
 
     pub fn read(&mut self, volume: VolumeId, bytes: Range<u64>) -> Result<Vec<u8>, IoError> {

@@ -138,7 +138,7 @@ impl Rig {
 
     pub fn volume(&mut self, size: u64) -> Result<VolumeId> {
         let store = self.handle.store().clone();
-        let name = format!("v{}", store.catalog().volumes().len()).parse().expect("well formed");
+        let name = format!("v{}", store.catalog().volumes().count()).parse().expect("well formed");
         let (uuid, block_size) = (uuid::Uuid::nil(), Default::default());
         self.wait(self.handle.change(Change::Create {
             name,
@@ -147,7 +147,7 @@ impl Rig {
             block_size,
             sync: false,
         }))?;
-        Ok(store.catalog().volumes().last().expect("just made").id)
+        Ok(store.catalog().volumes().next_back().expect("just made").id)
     }
 
     /// Fills the tenants' queues and takes one step. Returns whether they have anything in flight.

@@ -94,7 +94,7 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
     let reactors = run_quietly(open_store(directory, &lock, &config, config.brief_settings())?.0)?;
     output::note("scrubbing, so that mirrors agree");
     reactors.handle().scrub().wait()?;
-    let volumes = reactors.handle().store().catalog().volumes().len();
+    let volumes = reactors.handle().store().catalog().volumes().count();
     reactors.stop()?;
     if args.listing.json { output::json(&report) } else { print(&report, volumes) }
 }
@@ -107,6 +107,9 @@ fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
     print_damage(&report.bad)?;
     if !report.catalog_found {
         output::line("the chain has no list of volumes and hosts, so their settings are lost")?;
+    }
+    if report.catalog_damaged {
+        output::line("some recent changes to the volumes or hosts are lost; check both lists")?;
     }
     for name in &report.unnamed {
         output::line(format_args!(

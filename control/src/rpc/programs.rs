@@ -82,7 +82,7 @@ fn versions(catalog: &Catalog) -> Vec<VersionInfo> {
 }
 
 fn workspaces(catalog: &Catalog) -> Vec<WorkspaceInfo> {
-    let all = catalog.volumes().iter().filter_map(|clone| {
+    let all = catalog.volumes().filter_map(|clone| {
         let workspace = clone.workspace.as_ref()?;
         Some(WorkspaceInfo {
             name: clone.name.clone(),

@@ -38,10 +38,10 @@ fn verify(site: &Site) {
     {
         site.fails(words, 4, "");
     }
+    site.fails("read spare-1", 1, "no volume");
 }
 
-#[test]
-fn format_1_opens_whole_and_goes_on() {
+fn unpack() -> Site {
     let (site, archive) =
         (Site::empty(), concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1.tar.xz"));
     assert!(
@@ -52,6 +52,27 @@ fn format_1_opens_whole_and_goes_on() {
             .unwrap()
             .success()
     );
+    site
+}
+
+#[test]
+fn format_1_can_be_salvaged() {
+    let (site, names) = (unpack(), |site: &Site| {
+        let all = ["volume list", "snapshot list"].map(|words| site.json(words));
+        all.iter()
+            .flat_map(|it| it.as_array().unwrap())
+            .map(|it| it["name"].clone())
+            .collect::<Vec<_>>()
+    });
+    std::fs::remove_file(site.path("skink-data/meta.img")).unwrap();
+    site.ok("salvage");
+    assert_eq!(names(&site), names(&unpack()));
+    assert_eq!(site.text("read plain --length 5"), "newer");
+}
+
+#[test]
+fn format_1_opens_whole_and_goes_on() {
+    let site = unpack();
     site.ok("check");
     let appliance = site.serve("");
     let status = site.json("status");

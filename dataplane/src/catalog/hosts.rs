@@ -87,7 +87,7 @@ impl Caller {
 pub struct HostsEdition(u64);
 
 /// A host on the list.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Host {
     /// What it may reach.
@@ -143,12 +143,20 @@ impl Catalog {
         }
     }
 
-    /// Every list of volumes in a grant.
-    pub(super) fn granted(&mut self) -> impl Iterator<Item = &mut Vec<VolumeId>> {
-        self.hosts
-            .values_mut()
-            .flat_map(|Host { grant, .. }| [&mut grant.volumes, &mut grant.writable])
-            .flatten()
+    /// Takes a volume out of every grant, in favour of `heir`, which must be the newest.
+    pub(super) fn pass_grants(&mut self, id: VolumeId, heir: Option<VolumeId>) {
+        let lists = self.hosts.values().flat_map(|it| [&it.grant.volumes, &it.grant.writable]);
+        if lists.flatten().all(|granted| granted.binary_search(&id).is_err()) {
+            return;
+        }
+        for Host { grant, .. } in self.hosts.edit().values_mut() {
+            for granted in [&mut grant.volumes, &mut grant.writable].into_iter().flatten() {
+                if let Ok(at) = granted.binary_search(&id) {
+                    granted.remove(at);
+                    granted.extend(heir);
+                }
+            }
+        }
     }
 
     pub(super) fn allow(&mut self, host: Nqn, allowance: Allowance) -> Result<(), CatalogError> {
@@ -168,24 +176,25 @@ impl Catalog {
             writable: (read_only || writable.len() < least.len()).then_some(writable),
             volumes: (!least.is_empty()).then(|| least.into_keys().collect()),
         };
-        let older = self.hosts.remove(&host).filter(|_| !clear_keys).unwrap_or_default();
+        let older = self.hosts.edit().remove(&host).filter(|_| !clear_keys).unwrap_or_default();
         let keys = keys.or(older.keys);
         if keys.controller_secret.is_some()
             && (keys.secret.is_none() || keys.secret == keys.controller_secret)
         {
             return Err(CatalogError::ControllerSecret);
         }
-        self.denied.retain(|it| *it != host);
-        self.hosts.insert(host, Host { grant, keys });
+        self.denied.edit().retain(|it| *it != host);
+        self.hosts.edit().insert(host, Host { grant, keys });
         self.hosts_edition.0 += 1;
         Ok(())
     }
 
     pub(super) fn deny(&mut self, host: Nqn) {
-        self.hosts.remove(&host);
-        self.denied.retain(|it| *it != host);
-        self.denied.push(host);
+        self.hosts.edit().remove(&host);
         self.hosts_edition.0 += 1;
-        self.denied.drain(..self.denied.len().saturating_sub(Self::DENIED_MAX));
+        let denied = self.denied.edit();
+        denied.retain(|it| *it != host);
+        denied.push(host);
+        denied.drain(..denied.len().saturating_sub(Self::DENIED_MAX));
     }
 }

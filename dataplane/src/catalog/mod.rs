@@ -1,18 +1,23 @@
-//! The volumes, their snapshots and the hosts that may reach them. Every checkpoint stores it whole.
+//! The volumes, their snapshots and the hosts that may reach them.
 
+mod amendment;
+mod family;
 mod hosts;
 mod lineage;
 mod names;
 mod programs;
 mod replica;
 mod reservations;
+mod section;
 mod snapshots;
-mod soundness;
 mod volume;
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+pub(crate) use amendment::Amendment;
+use family::Family;
 pub use hosts::{Access, Allowance, Caller, Grant, Host, HostsEdition};
 pub(crate) use lineage::{Base, Lineage};
 pub use names::{Nqn, SnapshotName, VolumeName};
@@ -21,8 +26,7 @@ pub use replica::{Replica, Round, Step};
 pub use reservations::{
     Registrant, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
 };
-use serde::{Deserialize, Serialize};
-use snapshots::Retired;
+use section::Section;
 use uuid::Uuid;
 pub use volume::{BlockSize, Origin, Retention, Share, Tuning, Volume};
 
@@ -159,32 +163,21 @@ impl Moment<'static> {
 pub(crate) struct Effect {
     /// Blocks that nothing can reach any more.
     pub cut_off: Vec<Extent>,
-    /// Volumes that may have versions that nothing can see any more.
-    pub unpinned: Vec<VolumeId>,
+    /// Versions that perhaps nothing can see any more: their volume, and the commits that replaced them.
+    pub unpinned: Vec<(VolumeId, RangeInclusive<Version>)>,
     /// Whether open transactions could see the blocks go.
     pub shrinks: bool,
 }
 
 /// The volumes, and the hosts that may reach them.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Catalog {
-    /// In order of identity.
-    volumes: Vec<Volume>,
-    #[serde(default)]
-    snapshots: Vec<Volume>,
-    #[serde(default)]
-    retired: Vec<Retired>,
-    #[serde(skip)]
+    family: Family,
     hosts_edition: HostsEdition,
-    /// At most one.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    shelf: Vec<Volume>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    programs: BTreeMap<VolumeName, Program>,
-    hosts: BTreeMap<Nqn, Host>,
+    programs: Section<BTreeMap<VolumeName, Program>>,
+    hosts: Section<BTreeMap<Nqn, Host>>,
     /// Oldest first.
-    #[serde(default)]
-    denied: Vec<Nqn>,
+    denied: Section<Vec<Nqn>>,
     last_id: VolumeId,
     last_nsid: NamespaceId,
 }
@@ -194,45 +187,50 @@ impl Catalog {
     pub const VOLUMES_MAX: usize = 4096;
 
     /// Every volume, oldest first.
-    pub fn volumes(&self) -> &[Volume] {
-        &self.volumes
+    pub fn volumes(&self) -> impl DoubleEndedIterator<Item = &Volume> {
+        self.volumes_and_snapshots().filter(|volume| volume.is_ordinary())
+    }
+
+    /// Oldest first.
+    pub(crate) fn volumes_and_snapshots(&self) -> impl DoubleEndedIterator<Item = &Volume> {
+        self.family.active().map(|volume| &**volume).filter(|volume| !volume.is_shelf)
     }
 
     /// The volume or snapshot with this identity.
     #[inline]
     pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
-        [&self.volumes, &self.snapshots, &self.shelf].into_iter().find_map(|volumes| {
-            volumes.binary_search_by_key(&id, |volume| volume.id).ok().map(|at| &volumes[at])
-        })
+        Some(self.family.get(id)?)
     }
 
-    /// The volumes and snapshots that have namespaces.
+    /// The volumes and snapshots that have namespaces, in the order of those.
     pub fn exported(&self) -> impl Iterator<Item = &Volume> {
-        self.volumes.iter().chain(&self.snapshots).filter(|volume| volume.nsid.0 != 0)
+        self.family.namespaces().values().map(|volume| &**volume)
+    }
+
+    /// The volume or snapshot that this namespace exports.
+    #[inline]
+    pub fn namespace(&self, nsid: NamespaceId) -> Option<&Volume> {
+        Some(self.family.namespaces().get(&nsid)?)
     }
 
     /// The volume with this name.
     pub fn named(&self, name: &VolumeName) -> Result<&Volume, CatalogError> {
-        self.position(name).map(|at| &self.volumes[at])
+        self.family.named(name, None).ok_or_else(|| CatalogError::NoVolume(name.clone()))
     }
 
-    fn position(&self, name: &VolumeName) -> Result<usize, CatalogError> {
-        let found = self.volumes.iter().position(|volume| volume.name == *name);
-        found.ok_or_else(|| CatalogError::NoVolume(name.clone()))
+    pub(crate) fn lineage(&self) -> &Lineage {
+        self.family.lineage()
     }
 
-    fn changeable(&self, name: &VolumeName) -> Result<usize, CatalogError> {
-        let at = self.position(name)?;
-        self.volumes[at]
-            .replica
-            .as_ref()
-            .map_or(Ok(at), |_| Err(CatalogError::Replica(name.clone())))
+    fn changeable(&self, name: &VolumeName) -> Result<&Volume, CatalogError> {
+        let volume = self.named(name)?;
+        volume.replica.as_ref().map_or(Ok(volume), |_| Err(CatalogError::Replica(name.clone())))
     }
 
     fn unused(&self, name: VolumeName) -> Result<VolumeName, CatalogError> {
         match () {
-            () if self.position(&name).is_ok() => Err(CatalogError::Exists(name)),
-            () if self.snapshots.iter().flat_map(|it| &it.origin).any(|it| it.name == name) => {
+            () if self.named(&name).is_ok() => Err(CatalogError::Exists(name)),
+            () if self.family.snapshots_of(&name).next().is_some() => {
                 Err(CatalogError::Orphans(name))
             }
             () => Ok(name),
@@ -266,18 +264,22 @@ impl Catalog {
         known: impl Iterator<Item = (VolumeId, Point)>,
     ) {
         let owner = |volume: &Volume| volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
-        let starts: Vec<_> =
-            self.volumes.iter().chain(&self.snapshots).map(|it| (owner(it), it.start)).collect();
-        // Old discards may have been undone, so no replica may pass for a copy of a snapshot any more.
-        let shown = self.volumes.iter_mut().filter_map(|it| it.replica.as_mut()?.snapshot.as_mut());
-        for uuid in shown.chain(self.snapshots.iter_mut().map(|it| &mut it.uuid)) {
-            *uuid = Uuid::new_v4();
-        }
+        let mut all: BTreeMap<_, _> =
+            self.volumes_and_snapshots().map(|it| (it.id, it.clone())).collect();
+        let starts: Vec<_> = all.values().map(|it| (owner(it), it.start)).collect();
         for (id, point) in known.chain(starts) {
-            if let Ok(at) = self.volumes.binary_search_by_key(&id, |volume| volume.id) {
-                let start = &mut self.volumes[at].start;
+            if let Some(Volume { start, origin: None, .. }) = all.get_mut(&id) {
                 *start = Point(now, start.then(now).1.max(point.then(now).1));
             }
+        }
+        for mut volume in all.into_values() {
+            // Old discards may have been undone, so no replica may pass for a copy of a snapshot any more.
+            let shown = volume.replica.as_mut().and_then(|replica| replica.snapshot.as_mut());
+            for uuid in shown.into_iter().chain(volume.origin.is_some().then_some(&mut volume.uuid))
+            {
+                *uuid = Uuid::new_v4();
+            }
+            self.family.put(volume);
         }
     }
 
@@ -290,20 +292,12 @@ impl Catalog {
 
     /// Goes round, so that a host that missed a deletion does not find another volume in its place.
     fn next_nsid(&mut self) -> Result<NamespaceId, CatalogError> {
-        let mut taken = vec![false; Self::VOLUMES_MAX + 1];
-        self.exported()
-            .for_each(|volume| _ = taken.get_mut(volume.nsid.0 as usize).map(|it| *it = true));
         let mut round = (0..Self::VOLUMES_MAX)
             .map(|step| (self.last_nsid.0 as usize + step) % Self::VOLUMES_MAX + 1);
-        let free = round.find(|&nsid| !taken[nsid]);
+        let free = round.find(|&nsid| self.namespace(NamespaceId(nsid as u32)).is_none());
         let full = CatalogError::TooMany(Self::VOLUMES_MAX, "volumes and exported snapshots");
         self.last_nsid = NamespaceId(free.ok_or(full)? as u32);
         Ok(self.last_nsid)
-    }
-
-    /// Whether it has, or once had, this volume.
-    pub(crate) fn has_known(&self, id: VolumeId) -> bool {
-        id <= self.last_id
     }
 
     pub(crate) fn last_id(&self) -> VolumeId {
@@ -320,27 +314,22 @@ impl Catalog {
         let name: VolumeName = format!("salvaged-{id}").parse().expect("well formed");
         let uuid = Uuid::from_u128(store.as_u128() ^ u128::from(id.0));
         let (size, block_size) = (end.0 * BLOCK_BYTES, BlockSize::default());
-        self.last_id = VolumeId(id.0 - 1);
-        self.apply(
-            Change::Create { name: name.clone(), uuid, size, block_size, sync: false },
-            Moment::NONE,
-        )
-        .ok()?;
+        let last_id = std::mem::replace(&mut self.last_id, VolumeId(id.0 - 1));
+        let create = Change::Create { name: name.clone(), uuid, size, block_size, sync: false };
+        let created = self.apply(create, Moment::NONE);
+        self.last_id = self.last_id.max(last_id);
+        created.ok()?;
         Some(name)
     }
 
     /// Makes the change. After an error the catalog is of no use.
-    pub(crate) fn apply(
-        &mut self,
-        change: Change,
-        now: Moment<'_>,
-    ) -> Result<Effect, CatalogError> {
+    fn apply(&mut self, change: Change, now: Moment<'_>) -> Result<Effect, CatalogError> {
         match change {
             Change::Create { name, uuid, size, block_size, sync } => {
                 let (name, size, nsid) =
                     (self.unused(name)?, whole_blocks(size)?, self.next_nsid()?);
                 let volume = Volume::new(self.next_id()?, name, uuid, size, block_size);
-                self.volumes.push(Volume { nsid, sync, ..volume });
+                self.family.put(Volume { nsid, sync, ..volume });
             }
             Change::Resize { name, size, shrink } => {
                 return self.resize(name, whole_blocks(size)?, shrink, now);
@@ -358,12 +347,11 @@ impl Catalog {
             Change::Steer(step) => return self.steer(step, now.version, now.time),
             Change::Promote { name } => return self.promote(name),
             Change::Set { name, tuning } => {
-                let at = self.position(&name)?;
+                let mut volume = self.named(&name)?.clone();
                 if let Some(rename) = tuning.name.filter(|rename| *rename != name) {
-                    self.volumes[at].name = self.unused(rename.clone())?;
-                    self.origins(&name).for_each(|origin| origin.name = rename.clone());
+                    volume.name = self.unused(rename)?;
+                    self.pass_snapshots(&name, &volume);
                 }
-                let volume = &mut self.volumes[at];
                 volume.sync = tuning.sync.unwrap_or(volume.sync);
                 volume.share = tuning.share.unwrap_or(volume.share);
                 volume.max_iops = tuning.max_iops.unwrap_or(volume.max_iops);
@@ -373,26 +361,25 @@ impl Catalog {
                 volume.retention.seconds = tuning.keep_seconds.unwrap_or(volume.retention.seconds);
                 // What was overdrawn under an old limit is not owed under a new one.
                 volume.meter = Arc::default();
+                self.family.put(volume);
             }
-            Change::Delete { name } => return Ok(self.delete(self.position(&name)?)),
+            Change::Delete { name } => return Ok(self.delete(self.named(&name)?.id)),
             Change::Programs(change) => return self.change_programs(change, now),
             Change::Allow { host, allowance } => self.allow(host, allowance)?,
             Change::Deny { host } => self.deny(host),
             Change::Reserve { volume, caller, action } => self.reserve(volume, &caller, action)?,
             Change::Unreserve { name } => {
-                let at = self.position(&name)?;
-                self.volumes[at].reservations.clear();
+                let mut volume = self.named(&name)?.clone();
+                volume.reservations.clear();
+                self.family.put(volume);
             }
         }
         Ok(Effect::default())
     }
 
-    fn delete(&mut self, at: usize) -> Effect {
-        let volume = self.volumes.remove(at);
-        for granted in self.granted() {
-            granted.retain(|&id| id != volume.id);
-        }
-        self.retire(&volume)
+    fn delete(&mut self, id: VolumeId) -> Effect {
+        self.pass_grants(id, None);
+        self.retire(id)
     }
 
     fn resize(
@@ -402,27 +389,27 @@ impl Catalog {
         shrink: bool,
         now: Moment<'_>,
     ) -> Result<Effect, CatalogError> {
-        let at = self.changeable(&name)?;
-        let (id, shrinks) = (self.volumes[at].id, size < self.volumes[at].size);
-        if shrinks && self.has_children(id) {
+        let mut volume = self.changeable(&name)?.clone();
+        let (id, shrinks) = (volume.id, size < volume.size);
+        if shrinks && self.lineage().has_children(id) {
             return Err(CatalogError::Pinned(name));
         }
-        if shrinks && self.volumes[at].keeps_versions() {
+        if shrinks && volume.keeps_versions() {
             return Err(CatalogError::Retaining(name));
         }
         if shrinks && !shrink {
             return Err(CatalogError::WouldShrink(name));
         }
         if shrinks {
-            self.volumes[at].start = (now.latest_of)(id).then(now.version);
+            volume.start = (now.latest_of)(id).then(now.version);
         }
-        let volume = &mut self.volumes[at];
         volume.size = size;
         let end = volume.end();
         volume.base.iter_mut().for_each(|base| base.end = base.end.min(end));
+        self.family.put(volume);
         let cut_off = vec![Extent { volume: id, start: end, end: Lba::END }];
         Ok(if shrinks {
-            Effect { cut_off, unpinned: self.ancestry(id), shrinks }
+            Effect { cut_off, unpinned: self.seen_by(id), shrinks }
         } else {
             Effect::default()
         })
@@ -440,7 +427,9 @@ mod tests {
 
     impl Catalog {
         fn change(&mut self, change: Change) -> Result<Effect, CatalogError> {
-            self.apply(change, Moment::NONE)
+            let effect;
+            (*self, _, effect) = self.changed(change, Moment::NONE)?;
+            Ok(effect)
         }
     }
 

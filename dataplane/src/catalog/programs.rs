@@ -82,7 +82,7 @@ impl Module {
 }
 
 /// The versions of a program.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Program {
     /// Those that are loaded.
@@ -148,12 +148,12 @@ impl Catalog {
 
     /// The volume that holds the modules, once one has been loaded.
     pub fn shelf(&self) -> Option<VolumeId> {
-        self.shelf.first().map(|shelf| shelf.id)
+        self.family.shelf()
     }
 
     /// The volume that a workspace stands for, unless it has been deleted.
     pub fn original_of(&self, workspace: &Workspace) -> Option<&Volume> {
-        self.volumes.iter().find(|volume| volume.uuid == workspace.of)
+        self.volumes().find(|volume| volume.uuid == workspace.of)
     }
 
     /// The version that is named, or else the newest.
@@ -165,9 +165,8 @@ impl Catalog {
         found.ok_or_else(|| CatalogError::NoProgram(program.clone()))
     }
 
-    fn workspace(&self, name: &VolumeName) -> Result<(usize, Workspace), CatalogError> {
-        let found =
-            self.position(name).ok().and_then(|at| Some((at, self.volumes[at].workspace.clone()?)));
+    fn workspace(&self, name: &VolumeName) -> Result<(Volume, Workspace), CatalogError> {
+        let found = self.named(name).ok().and_then(|it| Some((it.clone(), it.workspace.clone()?)));
         found.ok_or_else(|| CatalogError::NoWorkspace(name.clone()))
     }
 
@@ -177,16 +176,16 @@ impl Catalog {
         now: Moment<'_>,
     ) -> Result<Effect, CatalogError> {
         match change {
-            ProgramChange::Shelf if self.shelf.is_empty() => {
+            ProgramChange::Shelf if self.shelf().is_none() => {
                 let name = "stored-programs".parse().expect("well formed");
                 let size = (Self::MODULES_MAX * Module::BYTES_MAX) as u64;
                 let shelf = Volume::new(self.next_id()?, name, Uuid::nil(), size, BlockSize::Page);
-                self.shelf.push(Volume { is_shelf: true, ..shelf });
+                self.family.put(Volume { is_shelf: true, ..shelf });
             }
             ProgramChange::Shelf => {}
             ProgramChange::Load { name, module, trial } => {
                 let new = Program { versions: BTreeMap::new(), current: None, last: Revision(0) };
-                let program = self.programs.entry(name).or_insert(new);
+                let program = self.programs.edit().entry(name).or_insert(new);
                 let full = CatalogError::TooMany(u32::MAX as usize, "versions of this program");
                 program.last = Revision(program.last.0.checked_add(1).ok_or(full)?);
                 program.versions.insert(program.last, module);
@@ -197,26 +196,27 @@ impl Catalog {
             ProgramChange::Branch { name, uuid, volume, mut program } => {
                 program.version = Some(self.revision(&program)?);
                 let (name, nsid, id) = (self.unused(name)?, self.next_nsid()?, self.next_id()?);
-                let of = &self.volumes[self.changeable(&volume)?];
+                let of = self.changeable(&volume)?;
                 let since = (now.latest_of)(of.id).1;
-                self.volumes.push(Volume {
+                let clone = Volume {
                     nsid,
                     base: Some(Base { volume: of.id, version: now.version, end: of.end() }),
                     workspace: Some(Workspace { program, of: of.uuid, since }),
                     ..Volume::new(id, name, uuid, of.size, of.block_size)
-                });
+                };
+                self.family.put(clone);
             }
             ProgramChange::Promote { name, data } => {
                 return self.promote_workspace(name, data, now);
             }
-            ProgramChange::Abandon { name } => return Ok(self.delete(self.workspace(&name)?.0)),
+            ProgramChange::Abandon { name } => return Ok(self.delete(self.workspace(&name)?.0.id)),
         }
         Ok(Effect::default())
     }
 
     fn make_current(&mut self, program: &ProgramName) -> Result<(), CatalogError> {
         let current = Some(self.revision(program)?);
-        self.programs.entry(program.name.clone()).and_modify(|it| it.current = current);
+        self.programs.edit().entry(program.name.clone()).and_modify(|it| it.current = current);
         Ok(())
     }
 
@@ -224,13 +224,13 @@ impl Catalog {
         self.revision(&program)?;
         let goes = |version| program.version.is_none() || version == program.version;
         let uses = |it: &Workspace| it.program.name == program.name && goes(it.program.version);
-        if let Some(user) = self.volumes.iter().find(|it| it.workspace.as_ref().is_some_and(uses)) {
+        if let Some(user) = self.volumes().find(|it| it.workspace.as_ref().is_some_and(uses)) {
             return Err(CatalogError::ProgramInUse(program, user.name.clone()));
         }
-        let stored = self.programs.get_mut(&program.name).expect("it has a version");
+        let stored = self.programs.edit().get_mut(&program.name).expect("it has a version");
         stored.versions.retain(|&version, _| !goes(Some(version)));
         if stored.versions.is_empty() {
-            self.programs.remove(&program.name);
+            self.programs.edit().remove(&program.name);
         } else if goes(stored.current) {
             return Err(CatalogError::ProgramCurrent(program));
         }
@@ -243,20 +243,20 @@ impl Catalog {
         data: Promotion,
         now: Moment<'_>,
     ) -> Result<Effect, CatalogError> {
-        let (at, workspace) = self.workspace(&name)?;
+        let (clone, workspace) = self.workspace(&name)?;
         self.make_current(&workspace.program)?;
         if data == Promotion::ProgramOnly {
-            return Ok(self.delete(at));
+            return Ok(self.delete(clone.id));
         }
         let original = self.original_of(&workspace).ok_or(CatalogError::Outlived(name.clone()))?;
-        let (clone, latest) = (&self.volumes[at], (now.latest_of)(original.id));
+        let latest = (now.latest_of)(original.id);
         if data == Promotion::IfUnchanged && latest.1 != workspace.since {
             return Err(CatalogError::Overtaken(name, original.name.clone()));
         }
         let base = Base { volume: clone.id, version: now.version, end: clone.end() };
-        let (place, size) = (self.changeable(&original.name)?, original.size.max(clone.size));
-        let mut effect = self.replace_volume(place, size, Some(base), latest.then(now.version))?;
-        let mut deletion = self.delete(self.position(&name)?);
+        let (old, size) = (self.changeable(&original.name)?.clone(), original.size.max(clone.size));
+        let mut effect = self.replace_volume(old, size, Some(base), latest.then(now.version))?;
+        let mut deletion = self.delete(clone.id);
         effect.unpinned.append(&mut deletion.unpinned);
         effect.cut_off.append(&mut deletion.cut_off);
         Ok(effect)

@@ -106,29 +106,28 @@ impl Catalog {
             .is_some()
     }
 
-    /// Undoes what the round in progress has written. Returns where the volume is then.
-    fn abandon_round(&mut self, at: usize) -> Result<(usize, Effect), CatalogError> {
-        let volume = &mut self.volumes[at];
+    /// Undoes what the round in progress has written. Returns the volume as it is then.
+    fn abandon_round(&mut self, mut volume: Volume) -> Result<(Volume, Effect), CatalogError> {
         let replica = volume.replica.as_mut().expect("it is one");
         if replica.round.take().is_none() {
-            return Ok((at, Effect::default()));
+            return Ok((volume, Effect::default()));
         }
-        let (size, start) = (volume.size, replica.point);
+        let (name, size, start) = (volume.name.clone(), volume.size, replica.point);
         let base = Base { volume: volume.id, version: start.0, end: volume.end() };
-        let effect = self.replace_volume(at, size, Some(base), start)?;
-        Ok((self.volumes.len() - 1, effect))
+        let effect = self.replace_volume(volume, size, Some(base), start)?;
+        Ok((self.named(&name)?.clone(), effect))
     }
 
     pub(super) fn promote(&mut self, name: VolumeName) -> Result<Effect, CatalogError> {
-        let at = self.position(&name)?;
-        match &self.volumes[at].replica {
+        let volume = self.named(&name)?.clone();
+        match &volume.replica {
             None => return Err(CatalogError::NotReplica(name)),
             Some(Replica { snapshot: None, .. }) => return Err(CatalogError::Unfilled(name)),
             Some(_) => {}
         }
-        let (at, effect) = self.abandon_round(at)?;
-        let volume = &mut self.volumes[at];
+        let (mut volume, effect) = self.abandon_round(volume)?;
         volume.start = volume.replica.take().expect("it is one").point;
+        self.family.put(volume);
         Ok(effect)
     }
 
@@ -140,7 +139,7 @@ impl Catalog {
         time: u64,
     ) -> Result<Effect, CatalogError> {
         if let Step::Begin { ref name, uuid, source, block_size, size, from: None, .. } = step
-            && self.position(name).is_err()
+            && self.named(name).is_err()
         {
             let (name, size, id) =
                 (self.unused(name.clone())?, whole_blocks(size)?, self.next_id()?);
@@ -158,24 +157,23 @@ impl Catalog {
                 time: 0,
                 confirmed,
             };
-            self.volumes.push(Volume {
+            self.family.put(Volume {
                 replica: Some(replica),
                 ..Volume::new(id, name, uuid, size, block_size)
             });
         }
-        let (mut at, fresh, mut effect) =
-            (self.position(step.name())?, self.next_id()?, Effect::default());
-        let Volume { size: shown, replica, nsid, .. } = &self.volumes[at];
-        let mut replica = replica.clone().ok_or(DIVERGED)?;
+        let (mut volume, fresh, mut effect) =
+            (self.named(step.name())?.clone(), self.next_id()?, Effect::default());
+        let mut replica = volume.replica.clone().ok_or(DIVERGED)?;
         match (step, replica.round) {
             (Step::Begin { source, from, size, .. }, _)
-                if (source, from) != (replica.source, replica.snapshot) || size < *shown =>
+                if (source, from) != (replica.source, replica.snapshot) || size < volume.size =>
             {
                 return Err(DIVERGED);
             }
             (Step::Begin { to, .. }, Some(round)) if round.snapshot == to => {}
             (Step::Begin { to, size, .. }, _) => {
-                (at, effect) = self.abandon_round(at)?;
+                (volume, effect) = self.abandon_round(volume)?;
                 replica.round =
                     Some(Round { id: fresh.0, snapshot: to, size: whole_blocks(size)?, done: 0 });
             }
@@ -186,16 +184,17 @@ impl Catalog {
                 if (round.id, round.snapshot) == (id, snapshot)
                     && (replica.point.1..Stamp(3 << 62)).contains(&version) =>
             {
-                self.volumes[at].nsid =
-                    if *nsid == NamespaceId(0) { self.next_nsid()? } else { *nsid };
-                self.volumes[at].size = round.size;
+                if volume.nsid == NamespaceId(0) {
+                    volume.nsid = self.next_nsid()?;
+                }
+                volume.size = round.size;
                 (replica.snapshot, replica.round, replica.point) =
                     (Some(snapshot), None, Point(now, version));
                 (replica.changed, replica.time) = (fresh, time.saturating_sub(age));
             }
             _ => return Err(DIVERGED),
         }
-        self.volumes[at].replica = Some(replica);
+        self.family.put(Volume { replica: Some(replica), ..volume });
         Ok(effect)
     }
 }

@@ -244,8 +244,11 @@ impl Catalog {
         caller: &Caller,
         action: Reserve,
     ) -> Result<(), CatalogError> {
-        let volume = self.volumes.iter_mut().find(|it| it.id == id).ok_or(IoError::NoVolume)?;
-        Ok(volume.reservations.apply(caller, action)?)
+        let volume = self.volume(id).filter(|it| it.is_ordinary());
+        let mut volume = volume.ok_or(IoError::NoVolume)?.clone();
+        volume.reservations.apply(caller, action)?;
+        self.family.put(volume);
+        Ok(())
     }
 }
 

@@ -3,88 +3,78 @@
 //! All three are a volume with a *base*. A snapshot is one that is never written. A rollback puts a
 //! clone in a volume's place. A volume that is gone, and is still a base, is *retired*.
 
-use serde::{Deserialize, Serialize};
+use std::ops::RangeInclusive;
+
 use uuid::Uuid;
 
+use super::family::Retired;
 use super::{
     Base, Catalog, CatalogError, Effect, Moment, Origin, SnapshotName, Volume, VolumeName,
 };
-use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Extent, Key, Lba, NamespaceId, Version, VolumeId};
 use crate::versions::Point;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Retired {
-    pub id: VolumeId,
-    pub base: Option<Base>,
-}
 
 impl Catalog {
     /// The most snapshots in a store.
     pub const SNAPSHOTS_MAX: usize = 8192;
 
     /// Every snapshot, oldest first.
-    pub fn snapshots(&self) -> &[Volume] {
-        &self.snapshots
+    pub fn snapshots(&self) -> impl DoubleEndedIterator<Item = &Volume> {
+        self.volumes_and_snapshots().filter(|volume| volume.origin.is_some())
     }
 
     pub(crate) fn snapshot_named(&self, name: &SnapshotName) -> Result<&Volume, CatalogError> {
-        self.snapshot_position(name).map(|at| &self.snapshots[at])
+        let found = self.family.named(&name.volume, Some(&name.name));
+        found.ok_or_else(|| CatalogError::NoSnapshot(name.clone()))
     }
 
-    fn snapshot_position(&self, wanted: &SnapshotName) -> Result<usize, CatalogError> {
-        let is_of = |origin: &Origin| origin.name == wanted.volume;
-        let is_wanted =
-            |it: &Volume| it.name == wanted.name && it.origin.as_ref().is_some_and(is_of);
-        self.snapshots
-            .iter()
-            .position(is_wanted)
-            .ok_or_else(|| CatalogError::NoSnapshot(wanted.clone()))
-    }
-
-    pub(super) fn origins(&mut self, volume: &VolumeName) -> impl Iterator<Item = &mut Origin> {
-        self.snapshots.iter_mut().flat_map(|it| &mut it.origin).filter(move |it| it.name == *volume)
-    }
-
-    /// Every volume, snapshot and retired volume: its identity, its base, and whether it is in use.
-    pub(super) fn family(&self) -> impl Iterator<Item = (VolumeId, Option<Base>, bool)> {
-        let active = self
-            .volumes
-            .iter()
-            .chain(&self.snapshots)
-            .chain(&self.shelf)
-            .map(|it| (it.id, it.base, true));
-        active.chain(self.retired.iter().map(|it| (it.id, it.base, false)))
-    }
-
-    pub(super) fn has_children(&self, id: VolumeId) -> bool {
-        self.family().any(|(_, base, _)| base.is_some_and(|base| base.volume == id))
+    /// For a volume that has a new name or identity.
+    pub(super) fn pass_snapshots(&mut self, from: &VolumeName, to: &Volume) {
+        for mut snapshot in self.family.snapshots_of(from).cloned().collect::<Vec<_>>() {
+            snapshot.origin =
+                snapshot.origin.map(|it| Origin { id: to.id, name: to.name.clone(), ..it });
+            self.family.put(snapshot);
+        }
     }
 
     /// The volume, its base, and so on.
     pub(crate) fn ancestry(&self, id: VolumeId) -> Vec<VolumeId> {
-        let base = |&id: &VolumeId| {
-            Some(self.family().find(|it| it.0 == id)?.1?.volume).filter(|&it| it < id)
-        };
-        std::iter::successors(Some(id), base).collect()
+        std::iter::successors(Some(id), |&id| Some(self.lineage().base(id)?.volume)).collect()
+    }
+
+    /// The versions that a volume may be the only one to see, in itself and in its ancestors.
+    pub(super) fn seen_by(&self, id: VolumeId) -> Vec<(VolumeId, RangeInclusive<Version>)> {
+        let lineage = self.lineage();
+        let bases = self.ancestry(id).into_iter().filter_map(|id| lineage.base(id)).map(|base| {
+            let last_block = Key { volume: base.volume, lba: Lba(base.end.0.saturating_sub(1)) };
+            // It sees all that lasted beyond it. So does a volume its newest.
+            let next_snapshot = lineage
+                .children(last_block, base.version..Version::NEWEST)
+                .find(|(_, key)| self.volume(key.volume).is_some_and(|it| it.origin.is_some()));
+            let last = match next_snapshot {
+                Some((next, _)) => next.version,
+                None if lineage.is_active(base.volume) => Version::STORED_END,
+                None => Version::NEWEST,
+            };
+            (base.volume, base.version + 1..=last)
+        });
+        let all = [(id, Version(0)..=Version::NEWEST)].into_iter().chain(bases);
+        all.filter(|(_, replaced)| !replaced.is_empty()).collect()
     }
 
     /// Where the index may have blocks of a volume up to; `None` if nowhere.
     pub(crate) fn end_of(&self, id: VolumeId) -> Option<Lba> {
-        let is_kept = id == VolumeId::CATALOG || self.retired.iter().any(|it| it.id == id);
-        self.volume(id)
-            .map(|it| Lba(it.writable_size() / BLOCK_BYTES))
-            .or(is_kept.then_some(Lba::END))
+        let kept = || (id == VolumeId::CATALOG || self.lineage().has(id)).then_some(Lba::END);
+        self.volume(id).map(|it| Lba(it.writable_size() / BLOCK_BYTES)).or_else(kept)
     }
 
-    /// Takes a volume or snapshot that has been removed, and forgets what nothing rests on.
-    pub(super) fn retire(&mut self, volume: &Volume) -> Effect {
-        self.retired.push(Retired { id: volume.id, base: volume.base });
-        let mut effect = Effect { unpinned: self.ancestry(volume.id), ..Effect::default() };
-        for &id in &effect.unpinned {
-            if let Some(at) = self.retired.iter().position(|it| it.id == id)
-                && !self.has_children(id)
-            {
-                self.retired.remove(at);
+    /// Takes a volume or snapshot out of use, and forgets what nothing rests on.
+    pub(super) fn retire(&mut self, id: VolumeId) -> Effect {
+        self.family.put_retired(Retired { id, base: self.lineage().base(id) });
+        let mut effect = Effect { unpinned: self.seen_by(id), ..Effect::default() };
+        for id in self.ancestry(id) {
+            if !self.lineage().is_active(id) && !self.lineage().has_children(id) {
+                self.family.remove(id);
                 effect.cut_off.push(Extent { volume: id, start: Lba(0), end: Lba::END });
             }
         }
@@ -98,10 +88,10 @@ impl Catalog {
         time: u64,
         now: Moment<'_>,
     ) -> Result<(), CatalogError> {
-        if self.snapshot_position(&name).is_ok() {
+        if self.snapshot_named(&name).is_ok() {
             return Err(CatalogError::SnapshotExists(name));
         }
-        if self.snapshots.len() >= Self::SNAPSHOTS_MAX {
+        if self.family.snapshot_count() >= Self::SNAPSHOTS_MAX {
             return Err(CatalogError::TooMany(Self::SNAPSHOTS_MAX, "snapshots"));
         }
         let (id, of) = (self.next_id()?, self.named(&name.volume)?);
@@ -112,28 +102,29 @@ impl Catalog {
             Some(replica) => replica.point,
             None => Point(now.version, (now.latest_of)(of.id).1),
         };
-        self.snapshots.push(Volume {
+        let snapshot = Volume {
             start,
             origin: Some(Origin { id: of.id, name: name.volume, time }),
             base: Some(Base { volume: of.id, version: start.0, end: of.end() }),
             ..Volume::new(id, name.name, uuid, of.size, of.block_size)
-        });
+        };
+        self.family.put(snapshot);
         Ok(())
     }
 
     pub(super) fn export(&mut self, name: &SnapshotName, export: bool) -> Result<(), CatalogError> {
-        let at = self.snapshot_position(name)?;
-        match (self.snapshots[at].nsid, export) {
-            (NamespaceId(0), true) => self.snapshots[at].nsid = self.next_nsid()?,
-            (_, true) => {}
-            (_, false) => self.snapshots[at].nsid = NamespaceId(0),
-        }
+        let snapshot = self.snapshot_named(name)?.clone();
+        let nsid = match (snapshot.nsid, export) {
+            (NamespaceId(0), true) => self.next_nsid()?,
+            (nsid, true) => nsid,
+            (_, false) => NamespaceId(0),
+        };
+        self.family.put(Volume { nsid, ..snapshot });
         Ok(())
     }
 
     pub(super) fn delete_snapshot(&mut self, name: &SnapshotName) -> Result<Effect, CatalogError> {
-        let snapshot = self.snapshots.remove(self.snapshot_position(name)?);
-        Ok(self.retire(&snapshot))
+        Ok(self.retire(self.snapshot_named(name)?.id))
     }
 
     pub(super) fn clone_snapshot(
@@ -142,10 +133,10 @@ impl Catalog {
         name: VolumeName,
         uuid: Uuid,
     ) -> Result<(), CatalogError> {
-        let Volume { size, block_size, base, .. } = self.snapshots[self.snapshot_position(from)?];
+        let Volume { size, block_size, base, .. } = *self.snapshot_named(from)?;
         let (name, nsid) = (self.unused(name)?, self.next_nsid()?);
         let volume = Volume::new(self.next_id()?, name, uuid, size, block_size);
-        self.volumes.push(Volume { nsid, base, ..volume });
+        self.family.put(Volume { nsid, base, ..volume });
         Ok(())
     }
 
@@ -154,36 +145,28 @@ impl Catalog {
         to: &SnapshotName,
         now: Moment<'_>,
     ) -> Result<Effect, CatalogError> {
-        let Volume { size, base, .. } = self.snapshots[self.snapshot_position(to)?];
-        let at = self.changeable(&to.volume)?;
-        self.replace_volume(at, size, base, (now.latest_of)(self.volumes[at].id).then(now.version))
+        let Volume { size, base, .. } = *self.snapshot_named(to)?;
+        let old = self.changeable(&to.volume)?.clone();
+        let start = (now.latest_of)(old.id).then(now.version);
+        self.replace_volume(old, size, base, start)
     }
 
-    /// Puts a clone in a volume's place, at the end of the list.
+    /// Puts a clone in a volume's place.
     pub(super) fn replace_volume(
         &mut self,
-        at: usize,
+        old: Volume,
         size: u64,
         base: Option<Base>,
         start: Point,
     ) -> Result<Effect, CatalogError> {
-        let (old, id) = (self.volumes.remove(at), self.next_id()?);
-        self.volumes.push(Volume {
-            id,
-            size,
-            base,
-            start,
-            used_blocks: Default::default(),
-            sequencer: Default::default(),
-            ..old.clone()
-        });
-        self.origins(&old.name).for_each(|origin| origin.id = id);
-        for granted in self.granted() {
-            if let Ok(at) = granted.binary_search(&old.id) {
-                granted.remove(at);
-                granted.push(id);
-            }
-        }
-        Ok(self.retire(&old))
+        let (id, retired) = (self.next_id()?, Retired { id: old.id, base: old.base });
+        let (used_blocks, sequencer) = Default::default();
+        let new = Volume { id, size, base, start, used_blocks, sequencer, ..old };
+        self.pass_snapshots(&new.name, &new);
+        self.pass_grants(retired.id, Some(id));
+        // It gives up its name first, and is forgotten only if the clone does not rest on it.
+        self.family.put_retired(retired);
+        self.family.put(new);
+        Ok(self.retire(retired.id))
     }
 }

@@ -233,6 +233,11 @@ impl Volume {
         self.origin.as_ref().map(|_| self.start.1)
     }
 
+    /// Whether it is neither a snapshot nor the shelf.
+    pub(crate) fn is_ordinary(&self) -> bool {
+        self.origin.is_none() && !self.is_shelf
+    }
+
     pub(crate) fn keeps_versions(&self) -> bool {
         self.retention != Retention::default() || self.replica.is_some()
     }

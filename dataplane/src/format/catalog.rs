@@ -1,6 +1,6 @@
 //! The log's copy of the catalog, which lets salvage name the volumes without a checkpoint.
 //!
-//! It is the catalog's JSON, cut into the data blocks of a volume that no host can reach.
+//! Each edition is an amendment's JSON, cut into the data blocks of a volume that no host can reach.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -17,26 +17,39 @@ struct Raw {
     edition: U64,
     index: U32,
     total_bytes: U32,
+    follows: U64,
 }
 
-/// One block of one copy.
+/// One block of one edition.
 pub(crate) struct Part<'a> {
     pub edition: Version,
+    /// The edition that it amends, unless it is whole.
+    pub follows: Option<Version>,
     pub index: u32,
     pub total_bytes: u32,
     pub bytes: &'a [u8],
 }
 
 impl<'a> Part<'a> {
+    pub fn count(json: &[u8]) -> u64 {
+        json.len().div_ceil(PART_BYTES) as u64
+    }
+
     /// `None` past the last.
-    pub fn of(edition: Version, json: &'a [u8], index: u32) -> Option<Self> {
+    pub fn of(
+        edition: Version,
+        follows: Option<Version>,
+        json: &'a [u8],
+        index: u32,
+    ) -> Option<Self> {
         let bytes = json.chunks(PART_BYTES).nth(index as usize)?;
-        Some(Self { edition, index, total_bytes: json.len() as u32, bytes })
+        Some(Self { edition, follows, index, total_bytes: json.len() as u32, bytes })
     }
 
     pub fn encode(&self, salt: Salt, block: &mut Block) {
         let (edition, index) = (self.edition.0.into(), self.index.into());
-        let raw = Raw { edition, index, total_bytes: self.total_bytes.into() };
+        let follows = self.follows.unwrap_or_default().0.into();
+        let raw = Raw { edition, follows, index, total_bytes: self.total_bytes.into() };
         salt.seal(KIND, block, |bytes| {
             let (front, rest) = bytes.split_at_mut(size_of::<Raw>());
             front.copy_from_slice(raw.as_bytes());
@@ -49,6 +62,7 @@ impl<'a> Part<'a> {
         let (index, total_bytes) = (raw.index.get(), raw.total_bytes.get());
         let left = (total_bytes as usize).checked_sub(index as usize * PART_BYTES)?;
         let bytes = &rest[..left.min(PART_BYTES)];
-        Some(Self { edition: Version(raw.edition.get()), index, total_bytes, bytes })
+        let follows = (raw.follows.get() > 0).then(|| Version(raw.follows.get()));
+        Some(Self { edition: Version(raw.edition.get()), follows, index, total_bytes, bytes })
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Woven into the changes is a sweep that restates the whole index, a little at a time. Applying
 //! the stream from the start of the last complete sweep rebuilds the index. A checkpoint ends with
-//! a manifest, which holds what is not index.
+//! a manifest, which holds what is not index. A sweep begins with a whole one, and the others amend it.
 
 use serde::{Deserialize, Serialize};
 use skink_drivers::Crc;
@@ -11,7 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::geometry::Geometry;
 use super::{Block, SEAL_BYTES, Salt, U40};
-use crate::catalog::Catalog;
+use crate::catalog::{Amendment, Catalog};
 use crate::counters::Lifetime;
 use crate::numbers::{
     Epoch, Extent, Held, JournalPosition, Key, Lba, Place, SegmentId, Slot, Version, VolumeId,
@@ -67,33 +67,51 @@ const _: () = assert!(size_of::<RawHeader>() == 32 && SPARSE_ENTRY_BYTES == 21);
 
 /// What a checkpoint holds besides the index. Stored as JSON.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Manifest<C = Catalog, T = Stored> {
+#[serde(deny_unknown_fields)]
+pub(crate) struct Manifest<C = Option<Amendment>, T = Stored> {
     pub catalog: C,
     pub last_version: Version,
-    /// Where in the journal the unfinished sweep began, and the first key that it lacks.
+    /// Where in the journal the last sweep began, and the first key that it lacks.
     pub sweep_start: JournalPosition,
-    pub sweep_next: Key,
+    #[serde(deserialize_with = "Option::deserialize")]
+    pub sweep_next: Option<Key>,
     pub lifetime: Lifetime,
     pub outcomes: Outcomes,
     pub timelines: T,
 }
 
-impl Manifest {
-    /// Whether its numbers may be computed with.
-    pub fn is_sound(&self) -> bool {
-        self.catalog.is_sound()
-            && self.outcomes.is_sound()
-            && self.timelines.values().all(Timeline::is_sound)
-            && self.last_version < Version::STORED_END
-            && self.sweep_next.lba <= Lba::END
+impl Manifest<Catalog> {
+    /// `None` unless `whole` has a list of volumes, and is sound.
+    pub fn restated(whole: Manifest) -> Option<Self> {
+        whole.catalog.as_ref()?;
+        Self::default().amended(whole)
+    }
+
+    /// `None` unless the result's numbers may be computed with.
+    pub fn amended(mut self, mut later: Manifest) -> Option<Self> {
+        let is_sound = later.outcomes.is_sound()
+            && later.timelines.values().all(Timeline::is_sound)
+            && later.last_version < Version::STORED_END
+            && later.sweep_next.is_none_or(|next| next.lba <= Lba::END);
+        let catalog = later.catalog.iter().try_fold(self.catalog, Catalog::amended)?;
+        self.timelines.extend(std::mem::take(&mut later.timelines));
+        is_sound.then(|| later.with(catalog, self.timelines))
+    }
+}
+
+impl<C, T> Manifest<C, T> {
+    pub fn with<D, U>(self, catalog: D, timelines: U) -> Manifest<D, U> {
+        let Self { last_version, sweep_start, sweep_next, lifetime, outcomes, .. } = self;
+        Manifest { catalog, last_version, sweep_start, sweep_next, lifetime, outcomes, timelines }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PageKind {
     Runs = 1,
-    ManifestStart = 2,
+    WholeManifest = 2,
     ManifestRest = 3,
+    AmendingManifest = 4,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,9 +140,10 @@ impl Payload {
     }
 
     /// The pages of an encoded manifest.
-    pub fn of_manifest(json: &[u8]) -> impl Iterator<Item = Self> {
-        json.chunks(PAYLOAD_BYTES).enumerate().map(|(index, part)| {
-            let kind = if index == 0 { PageKind::ManifestStart } else { PageKind::ManifestRest };
+    pub fn of_manifest(json: &[u8], is_whole: bool) -> impl Iterator<Item = Self> {
+        let first = if is_whole { PageKind::WholeManifest } else { PageKind::AmendingManifest };
+        json.chunks(PAYLOAD_BYTES).enumerate().map(move |(index, part)| {
+            let kind = if index == 0 { first } else { PageKind::ManifestRest };
             let mut payload = Self::new(kind);
             payload.push(part);
             payload
@@ -231,7 +250,12 @@ impl<'a> PageView<'a> {
             previous: Crc(raw.previous.get()),
             next: raw.next.map(|segment| SegmentId(segment.get())),
         };
-        let kinds = [PageKind::Runs, PageKind::ManifestStart, PageKind::ManifestRest];
+        let kinds = [
+            PageKind::Runs,
+            PageKind::WholeManifest,
+            PageKind::ManifestRest,
+            PageKind::AmendingManifest,
+        ];
         let kind = kinds.into_iter().find(|&kind| kind as u16 == raw.kind.get())?;
         let payload = rest.get(..raw.payload_bytes.get().into())?;
         let sound = header.next.iter().all(|segment| *segment < geometry.end);

@@ -9,7 +9,7 @@ use skink_drivers::{Io, Operation};
 
 use super::Parts;
 use super::flusher::Ticket;
-use crate::catalog::Catalog;
+use super::registrar::Registrar;
 use crate::chain::Owner;
 use crate::context::Context;
 use crate::format::geometry::Geometry;
@@ -58,6 +58,8 @@ pub(super) struct Checkpointer {
     cut_compacted: Sequence,
     interval_blocks: u64,
     interval_pages: u64,
+    /// What the last whole manifest took.
+    whole_pages: u64,
     json: Vec<u8>,
 }
 
@@ -78,6 +80,7 @@ impl Checkpointer {
             cut_compacted: Sequence(0),
             interval_blocks: 0,
             interval_pages: 0,
+            whole_pages: 0,
             json: Vec::new(),
         };
         checkpointer.resize(cx, cx.geometry());
@@ -160,7 +163,7 @@ impl Checkpointer {
         &mut self,
         cx: &mut Context,
         parts: &mut Parts,
-        catalog: &Catalog,
+        registrar: &Registrar,
         last_write: Tick,
     ) -> bool {
         let omits = |safeguard| cx.store.settings.omits(safeguard);
@@ -173,7 +176,7 @@ impl Checkpointer {
                 Phase::Pausing
             }
             Phase::Pausing if parts.appender.applied == parts.appender.dispatched => {
-                self.cut(cx, parts, catalog);
+                self.cut(cx, parts, registrar);
                 Phase::WritingJournal
             }
             Phase::WritingJournal => {
@@ -198,32 +201,38 @@ impl Checkpointer {
         true
     }
 
-    fn cut(&mut self, cx: &mut Context, parts: &mut Parts, catalog: &Catalog) {
+    fn cut(&mut self, cx: &mut Context, parts: &mut Parts, registrar: &Registrar) {
         let Parts { appender, journal, sweeper, commits, compactor, transactions, .. } = parts;
         let (mut journal_start, end_of_changes) = (journal.start(), journal.end_changes());
-        if sweeper.next().is_none() {
+        // A sweep begins with a whole manifest, so a short one waits until that is worth its pages.
+        let is_worth_it = end_of_changes.0 - sweeper.start.0 >= 2 * self.whole_pages;
+        let restarts = sweeper.next().is_none() && (is_worth_it || sweeper.is_hurrying());
+        if restarts {
             journal_start = sweeper.start;
             sweeper.restart(end_of_changes);
         }
         cx.counters().checkpoints.add(1);
-        let room = cx
-            .geometry()
-            .catalog_bytes_max()
-            .saturating_sub(super::registrar::encoded_bytes(catalog));
+        // Recovery may have dropped timelines, which no amendment can say.
+        let (catalog, is_whole) = (registrar.newest(), restarts || self.cuts == 0);
+        let room = cx.geometry().catalog_bytes_max().saturating_sub(catalog.encoded_bytes());
+        commits.timelines.cut(room);
+        let whole = is_whole.then(|| catalog.whole());
         let manifest = Manifest {
-            timelines: commits.timelines.store(room),
-            catalog,
+            timelines: commits.timelines.store(is_whole),
+            catalog: whole.as_ref().or(registrar.unstored()),
             last_version: commits.last_version,
             sweep_start: sweeper.start,
-            sweep_next: sweeper.next().expect("a sweep is in progress"),
+            sweep_next: sweeper.next(),
             lifetime: cx.store.lifetime(),
             outcomes: transactions.outcomes.clone(),
         };
         self.json.clear();
         serde_json::to_writer(&mut self.json, &manifest).expect("a manifest is plain data");
-        journal.add_manifest(&self.json);
+        journal.add_manifest(&self.json, is_whole);
         journal.cut = Some(journal.end());
-        sweeper.charge((journal.end().0 - end_of_changes.0 + 1) as usize * BLOCK_BYTES as usize);
+        let pages = journal.end().0 - end_of_changes.0;
+        self.whole_pages = if is_whole { pages } else { self.whole_pages };
+        sweeper.charge(((pages + 1) * BLOCK_BYTES) as usize);
         self.root = Root {
             generation: self.root.generation + 1,
             epoch: self.root.opened,

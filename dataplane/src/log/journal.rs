@@ -77,9 +77,9 @@ impl Journal {
         self.end()
     }
 
-    pub fn add_manifest(&mut self, json: &[u8]) {
+    pub fn add_manifest(&mut self, json: &[u8], is_whole: bool) {
         self.close_page();
-        self.queued.extend(Payload::of_manifest(json));
+        self.queued.extend(Payload::of_manifest(json, is_whole));
     }
 
     pub fn end(&self) -> JournalPosition {

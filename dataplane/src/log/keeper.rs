@@ -55,16 +55,15 @@ impl Log {
         self.keeper.reviewed = cx.now;
         self.keeper.pins.retain(|(_, serial), _| self.parts.transactions.is_open(*serial));
         let catalog = self.registrar.shared();
-        catalog
-            .volumes()
-            .iter()
-            .filter(|it| it.keeps_versions())
-            .for_each(|it| self.settle(cx, it));
+        for id in self.parts.commits.timelines.horizons().keys().copied().collect::<Vec<_>>() {
+            let volume = catalog.volume(id).filter(|volume| volume.keeps_versions());
+            volume.into_iter().for_each(|volume| self.settle(cx, volume));
+        }
         let (timelines, waited) =
             (&mut self.parts.commits.timelines, cx.now.since(self.keeper.freed));
         if cx.store.settings.omits(Safeguard::CheckpointBeforeExpiry) && self.checkpointer.is_idle()
         {
-            timelines.store(u64::MAX);
+            timelines.cut(u64::MAX);
             timelines.stored();
         }
         let is_crowded = self.parts.space.live_blocks() * BLOCK_BYTES > cx.store.capacity() / 8 * 7;

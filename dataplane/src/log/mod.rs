@@ -366,7 +366,7 @@ impl Log {
         progress |= self.poll_transactions(cx);
         let parts = &mut self.parts;
         progress |= parts.sweeper.poll(cx, &parts.journal);
-        progress |= self.checkpointer.poll(cx, parts, self.registrar.newest(), self.last_write);
+        progress |= self.checkpointer.poll(cx, parts, &self.registrar, self.last_write);
         progress |= parts.journal.poll(cx, &mut parts.space);
         progress |= parts.rest_flusher.poll(cx, parts.appender.written);
         progress | parts.flusher.poll(cx, parts.appender.written)

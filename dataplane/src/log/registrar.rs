@@ -8,7 +8,7 @@ use super::checkpointer::{Checkpointer, Promise};
 use super::scribe::Scribe;
 
 use crate::catalog::{
-    Catalog, CatalogError, Change, Lineage, Moment, ProgramChange, Reserve, Step,
+    Amendment, Catalog, CatalogError, Change, Moment, ProgramChange, Reserve, Step,
 };
 use crate::context::Context;
 use crate::error::IoError;
@@ -16,7 +16,6 @@ use crate::handle::Reply;
 use crate::mail::{Adoption, Order};
 use crate::numbers::{Sequence, Version};
 use crate::request::Request;
-use crate::versions::timelines::reserved_bytes;
 
 pub(super) enum Answer {
     Reply(Reply<Result<(), CatalogError>>),
@@ -63,12 +62,6 @@ pub(super) struct Registrar {
     queue: VecDeque<(Change, Answer)>,
 }
 
-/// With the room that its volumes' timelines need.
-pub(super) fn encoded_bytes(catalog: &Catalog) -> u64 {
-    serde_json::to_vec(catalog).expect("a catalog is plain data").len() as u64
-        + reserved_bytes(catalog)
-}
-
 impl Registrar {
     pub fn new(current: Arc<Catalog>) -> Self {
         Self { current, staged: None, queue: VecDeque::new() }
@@ -88,6 +81,12 @@ impl Registrar {
         let staged =
             self.staged.as_ref().filter(|staged| !matches!(staged.phase, Phase::Branching(_)));
         staged.map_or(&self.current, |staged| &staged.adoption.catalog)
+    }
+
+    /// What the next checkpoint must add to those before, to store that.
+    pub fn unstored(&self) -> Option<&Amendment> {
+        let staged = self.staged.as_ref().filter(|it| matches!(it.phase, Phase::Storing(..)));
+        staged.map(|staged| &staged.adoption.amendment)
     }
 
     /// A commit must be valid in each, since a crash may leave either.
@@ -135,25 +134,17 @@ impl Registrar {
                 }
         ) || matches!(&change, Change::Set { tuning, .. } if tuning.keep_seconds.flatten().is_some())
             || matches!(&change, Change::Deny { host } if !self.current.hosts().contains_key(host));
-        let mut catalog = Catalog::clone(&self.current);
         let (version, latest_of) =
             (parts.commits.last_version, &|id| parts.commits.timelines.ahead(id));
-        let effect = catalog.apply(change, Moment { version, time: cx.time(), latest_of })?;
-        if grows && encoded_bytes(&catalog) > parts.space.planned.catalog_bytes_max() {
+        let (catalog, amendment, effect) =
+            self.current.changed(change, Moment { version, time: cx.time(), latest_of })?;
+        if grows && catalog.encoded_bytes() > parts.space.planned.catalog_bytes_max() {
             return Err(CatalogError::TooLarge);
-        }
-        if !catalog.is_sound() {
-            tracing::error!("{}", CatalogError::Unsound);
-            return Err(CatalogError::Unsound);
         }
         if cx.store.read_only().is_some() {
             return Err(IoError::ReadOnly.into());
         }
-        Ok(Adoption {
-            lineage: Arc::new(Lineage::of(&catalog)),
-            catalog: Arc::new(catalog),
-            effect,
-        })
+        Ok(Adoption { amendment, catalog: Arc::new(catalog), effect })
     }
 
     /// Returns whether it got anywhere.
@@ -190,10 +181,10 @@ impl Registrar {
             }
             match self.changed(cx, parts, change) {
                 Ok(adoption) => {
-                    parts.commits.timelines.prepare(&adoption.catalog);
+                    parts.commits.timelines.prepare(&adoption.amendment);
                     let (adoption, last) = (Arc::new(adoption), parts.appender.last());
                     let phase = if branches {
-                        cx.mail.order_all(|| Order::Branch(adoption.lineage.clone()));
+                        cx.mail.order_all(|| Order::Branch(adoption.catalog.clone()));
                         Phase::Branching(last)
                     } else if promotes {
                         Phase::Branching(last)
@@ -218,7 +209,7 @@ impl Registrar {
                 if effect.shrinks {
                     parts.transactions.abort_through(Version::NEWEST);
                 }
-                parts.commits.timelines.follow(&staged.adoption.catalog);
+                parts.commits.timelines.follow(&staged.adoption.amendment);
                 let shards = cx.mail.order_all(|| Order::Adopt(staged.adoption.clone()));
                 staged.phase = Phase::Adopting(shards);
             }
@@ -228,7 +219,7 @@ impl Registrar {
             Phase::Adopting(0) => {
                 let staged = self.staged.take().expect("matched");
                 self.current = staged.adoption.catalog.clone();
-                scribe.start(&self.current);
+                scribe.follow(&self.current, &staged.adoption.amendment);
                 cx.store.publish(self.current.clone());
                 staged.answer.send(cx, Ok(()));
             }

@@ -24,12 +24,12 @@ pub(crate) struct Sweeper {
 }
 
 impl Sweeper {
-    pub fn new(cx: &Context, start: JournalPosition, next: Key) -> Self {
+    pub fn new(cx: &Context, start: JournalPosition, next: Option<Key>) -> Self {
         let settings = &cx.store.settings;
         let slice_bytes = settings.slice_entries as i64 * SPARSE_ENTRY_BYTES as i64;
         Self {
             start,
-            next: vec![Some(next); settings.cores],
+            next: vec![next; settings.cores],
             buffer: Some(Box::default()),
             // Shards that were ahead repeat a slice, and the last manifest was never paid for.
             debt_bytes: (PRICE + 1) * slice_bytes * settings.cores as i64,

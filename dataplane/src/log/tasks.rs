@@ -10,7 +10,6 @@ use skink_drivers::{Device, Queue};
 use super::checkpointer::Promise;
 use super::mender::Findings;
 use super::reclaimer::Fence;
-use super::registrar::encoded_bytes;
 use super::space::Use;
 use super::{Log, Parts};
 use crate::chain::Queues;
@@ -275,7 +274,7 @@ impl Log {
             return Err(TaskError::LastLink);
         }
         if blocks >= without.usable_blocks()
-            || encoded_bytes(self.registrar.newest()) > without.catalog_bytes_max()
+            || self.registrar.newest().encoded_bytes() > without.catalog_bytes_max()
         {
             return Err(TaskError::NoRoom);
         }

@@ -108,7 +108,7 @@ pub fn check(
     let bad_labels = labels.flatten().count() as u64;
     let mut report = CheckReport {
         unused: members.describe().iter().filter(|it| it.health != Health::Good).cloned().collect(),
-        volumes: catalog.volumes().len(),
+        volumes: catalog.volumes().count(),
         bad_copies: rebuilt.degraded_pages + bad_labels,
         ..CheckReport::default()
     };

@@ -8,7 +8,6 @@ use uuid::Uuid;
 use super::disks::Disks;
 use super::margins::erase;
 use super::recognise::read_label;
-use crate::catalog::Catalog;
 use crate::error::OpenError;
 use crate::format::Salt;
 use crate::format::geometry::{Geometry, MARGIN_BLOCKS};
@@ -116,7 +115,8 @@ pub fn format(
     for (&member, device) in &members.devices {
         erase(&mut disks, member, device.blocks())?;
     }
-    let json = serde_json::to_vec(&Manifest::<Catalog>::default()).expect("it is plain data");
+    let manifest: Manifest = Manifest { catalog: Some(Default::default()), ..Manifest::default() };
+    let json = serde_json::to_vec(&manifest).expect("it is plain data");
     let mut space = Space::new(&members.geometry);
     let start = Start { generation: 0, opened: Epoch(0), sequence: Sequence(1) };
     write_first_checkpoint(
@@ -124,7 +124,7 @@ pub fn format(
         &mut disks,
         &mut space,
         start,
-        Payload::of_manifest(&json),
+        Payload::of_manifest(&json, true),
     )?;
     members.write_labels(&mut disks)
 }

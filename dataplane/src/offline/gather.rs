@@ -1,11 +1,11 @@
 //! Reads every record of a chain, for salvage.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 use skink_drivers::Crc;
 
 use super::disks::{Copies, Disks, READ_BLOCKS_MAX};
-use crate::catalog::Catalog;
+use super::editions::{Editions, Found};
 use crate::format::catalog::Part;
 use crate::format::record::{self, Entry, Header};
 use crate::members::Members;
@@ -23,7 +23,7 @@ pub(super) struct Last {
 pub(super) struct Gathered {
     /// Every edit in the order of the commits, with the place of its data and whether that is intact.
     pub edits: Vec<(Entry, Place, bool)>,
-    pub catalog: Option<Catalog>,
+    pub catalog: Option<Found>,
     pub last: Last,
     pub torn_records: u64,
     pub unreadable_blocks: u64,
@@ -39,8 +39,7 @@ struct Record {
 #[derive(Default)]
 struct Harvest {
     records: Vec<Record>,
-    /// The catalog's copies by edition: each one's length, and its parts.
-    catalogs: BTreeMap<Version, (u32, BTreeMap<u32, Vec<u8>>)>,
+    catalogs: Editions,
     unreadable_blocks: u64,
 }
 
@@ -80,25 +79,8 @@ impl Harvest {
         if let Some(part) =
             good.filter(|_| is_catalog).and_then(|page| Part::decode(members.salt, page))
         {
-            let (_, parts) =
-                self.catalogs.entry(part.edition).or_insert((part.total_bytes, BTreeMap::new()));
-            parts.insert(part.index, part.bytes.to_vec());
+            self.catalogs.add(part);
         }
-    }
-
-    fn newest_catalog(&self) -> Option<Catalog> {
-        self.catalogs.values().rev().find_map(|(bytes, parts)| {
-            let json: Vec<u8> = parts.values().flatten().copied().collect();
-            let json = Some(json).filter(|json| json.len() == *bytes as usize)?;
-            let catalog = serde_json::from_slice(&json).ok().filter(Catalog::is_sound);
-            if catalog.is_none() {
-                tracing::warn!(
-                    "a copy of the list of volumes makes no sense, so an older one is used, which \
-                     may lack the latest changes"
-                );
-            }
-            catalog
-        })
     }
 
     /// Drops the records that a crash undid, and returns how many lay at the end of the log.
@@ -189,7 +171,7 @@ pub(super) fn gather(
     last.sequence = in_log.map(|record| record.header.sequence).unwrap_or_default();
     Gathered {
         edits: harvest.edits(),
-        catalog: harvest.newest_catalog(),
+        catalog: harvest.catalogs.newest(),
         last,
         torn_records,
         unreadable_blocks: harvest.unreadable_blocks,

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use skink_drivers::{Crc, Page};
 
 use super::disks::{Disks, READ_BLOCKS_MAX};
+use crate::catalog::Catalog;
 use crate::error::OpenError;
 use crate::format::journal::{Delta, Manifest, PageKind, PageView, Pair};
 use crate::format::root::Root;
@@ -12,7 +13,7 @@ use crate::members::Members;
 use crate::numbers::JournalPosition;
 
 pub(super) struct Loaded {
-    pub manifest: Manifest,
+    pub manifest: Manifest<Catalog>,
     /// The journal's segments, up to those of the page after its last.
     pub pairs: VecDeque<Pair>,
     /// Pages that have a bad copy.
@@ -31,7 +32,9 @@ pub(super) fn load(
         OpenError::Damaged(format!("every copy of journal page {position} is bad"))
     };
     let (mut pairs, mut degraded) = (VecDeque::from([root.journal_pair]), 0);
-    let (mut position, mut last_crc, mut json) = (root.journal_start, None::<Crc>, Vec::new());
+    let (mut position, mut last_crc) = (root.journal_start, None::<Crc>);
+    // The last whole one, and those since.
+    let mut manifests: Vec<Vec<u8>> = Vec::new();
     while position < root.journal_end {
         let offset = (position.0 % u64::from(geometry.segment_blocks)) as u32;
         let count =
@@ -53,8 +56,12 @@ pub(super) fn load(
                 PageKind::Runs => page
                     .for_each_delta(geometry.places_end(), &mut apply)
                     .ok_or_else(|| damaged(position))?,
-                PageKind::ManifestStart => json = page.payload.to_vec(),
-                PageKind::ManifestRest => json.extend_from_slice(page.payload),
+                PageKind::WholeManifest => manifests = vec![page.payload.to_vec()],
+                _ if manifests.is_empty() => return Err(contradiction()),
+                PageKind::AmendingManifest => manifests.push(page.payload.to_vec()),
+                PageKind::ManifestRest => {
+                    manifests.last_mut().expect("not empty").extend_from_slice(page.payload)
+                }
             }
             (position, last_crc) = (position + 1, Some(page.crc));
             if position.0.is_multiple_of(geometry.segment_blocks.into()) {
@@ -65,16 +72,22 @@ pub(super) fn load(
     if last_crc != Some(root.journal_crc) {
         return Err(damaged(position));
     }
-    let manifest: Manifest = serde_json::from_slice(&json)
-        .map_err(|error| OpenError::Damaged(format!("the manifest is malformed: {error}")))?;
-    if !manifest.is_sound()
-        || !(root.journal_start..root.journal_end).contains(&manifest.sweep_start)
-    {
-        return Err(OpenError::Damaged(
-            "the manifest contradicts itself or its journal".to_owned(),
-        ));
+    let mut manifests = manifests.iter().map(|json| {
+        serde_json::from_slice(json)
+            .map_err(|error| OpenError::Damaged(format!("the manifest is malformed: {error}")))
+    });
+    let whole = manifests.next().transpose()?.and_then(Manifest::restated);
+    let manifest = manifests.try_fold(whole.ok_or_else(contradiction)?, |so_far, later| {
+        so_far.amended(later?).ok_or_else(contradiction)
+    })?;
+    if !(root.journal_start..root.journal_end).contains(&manifest.sweep_start) {
+        return Err(contradiction());
     }
     Ok(Loaded { manifest, pairs, degraded })
+}
+
+fn contradiction() -> OpenError {
+    OpenError::Damaged("the manifest contradicts itself or its journal".to_owned())
 }
 
 fn view<'a>(members: &Members, copy: &'a Page, position: JournalPosition) -> Option<PageView<'a>> {

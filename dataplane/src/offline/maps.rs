@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Catalog, Lineage};
+use crate::catalog::Catalog;
 use crate::format::journal::Delta;
 use crate::format::record::Entry;
 use crate::numbers::{Extent, Held, Key, Lba, Place, Slot, Version};
@@ -50,10 +50,9 @@ impl Maps {
 
     /// Call it before replaying, so that the versions that snapshots and volumes want are kept.
     pub fn adopt(&mut self, catalog: &Catalog, timelines: &Timelines) {
-        let (lineage, horizons) =
-            (Arc::new(Lineage::of(catalog)), Arc::new(timelines.horizons().clone()));
+        let horizons = Arc::new(timelines.horizons().clone());
         for map in &mut self.maps {
-            map.lineage = lineage.clone();
+            map.lineage = catalog.lineage().clone();
             map.set_horizons(horizons.clone());
         }
     }

@@ -4,6 +4,7 @@
 pub(crate) mod check;
 pub(crate) mod create;
 mod disks;
+mod editions;
 pub(crate) mod enlist;
 mod gather;
 mod load;

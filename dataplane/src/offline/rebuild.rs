@@ -10,7 +10,6 @@ use super::maps::Maps;
 use super::replay::replay;
 use super::survey::survey;
 use crate::error::OpenError;
-use crate::format::journal::Manifest;
 use crate::format::record::{self, Entry};
 use crate::format::root::Root;
 use crate::log::Recovered;
@@ -104,20 +103,11 @@ pub(super) fn rebuild(
             .filter(|&it| it > start)
             .collect()
     });
-    timelines.prepare(&manifest.catalog);
-    let Manifest { catalog, last_version, sweep_start, sweep_next, lifetime, outcomes, .. } =
-        manifest;
+    timelines.prepare(&manifest.catalog.whole());
+    let catalog = Arc::new(manifest.catalog.clone());
     let recovered = Recovered {
         root,
-        manifest: Manifest {
-            catalog: Arc::new(catalog),
-            last_version,
-            sweep_start,
-            sweep_next,
-            lifetime,
-            outcomes,
-            timelines,
-        },
+        manifest: manifest.with(catalog, timelines),
         catalog_blocks: maps.maps.iter().map(|map| map.blocks_of(VolumeId::CATALOG)).sum(),
         last: replay.last,
         tail: replay.tail,

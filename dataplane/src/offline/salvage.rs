@@ -12,6 +12,7 @@ use skink_drivers::{Crc, Device};
 use super::check::{BadRange, bad_ranges};
 use super::create::{Start, check_shape, ensure_vacant, write_first_checkpoint};
 use super::disks::Disks;
+use super::editions::Found;
 use super::enlist::member_id;
 use super::gather::{Gathered, gather};
 use super::maps::Maps;
@@ -53,6 +54,8 @@ pub struct SalvageReport {
     pub blocks: u64,
     /// Whether the chain had a copy of the list of volumes and hosts.
     pub catalog_found: bool,
+    /// Whether some recent changes to that list were damaged, and so are left out.
+    pub catalog_damaged: bool,
     /// Volumes that were on no such list, and so have made-up names and sizes.
     pub unnamed: Vec<VolumeName>,
     /// The records at the end of the log that were incomplete, and were left out.
@@ -121,8 +124,9 @@ pub fn salvage(
     // An opening that crashed early may have left its epoch only on the lost device.
     let opened = Epoch(start.opened.max(last.epoch).0 + 1024);
     let catalog_found = catalog.is_some();
-    let mut catalog = catalog.unwrap_or_default();
-    let unnamed = name_strangers(&mut catalog, &edits, &members);
+    let mut found = catalog.unwrap_or_default();
+    let unnamed = name_strangers(&mut found, &edits, &members);
+    let Found { mut catalog, sure_through } = found;
     let chosen = edits.iter().filter_map(|(entry, ..)| match *entry {
         Entry::Stamp { volume, version, stamp } => Some((volume, Point(version, stamp))),
         _ => None,
@@ -130,9 +134,9 @@ pub fn salvage(
     let last_version = catalog.last_version().max(last.version) + VERSIONS_SKIPPED;
     ensure_headroom(&[start.generation, opened.0, last.sequence.0, last_version.0, last.serial.0])?;
     catalog.renumber(last_version, chosen);
-    if !catalog.is_sound() {
+    let Some(catalog) = Catalog::default().amended(&catalog.whole()) else {
         return Err(OpenError::Damaged("the records contradict the list of volumes".to_owned()));
-    }
+    };
     let (maps, damaged) = apply(&catalog, edits);
     let data = || maps.iter().filter(|held| held.slot.data().is_some());
 
@@ -145,14 +149,14 @@ pub fn salvage(
         }
     }
     let manifest = Manifest {
-        catalog: Some(&catalog),
+        catalog: Some(catalog.whole()),
         last_version,
         timelines: Stored::new(),
         outcomes: Outcomes::unknown_through(last.serial),
         ..Manifest::default()
     };
     let json = serde_json::to_vec(&manifest).expect("a manifest is plain data");
-    let pages = index_pages(&maps).chain(Payload::of_manifest(&json));
+    let pages = index_pages(&maps).chain(Payload::of_manifest(&json, true));
     let start = Start { opened, sequence: last.sequence + 1, ..start };
     write_first_checkpoint(&mut members, &mut disks, &mut space, start, pages)?;
     members.write_labels(&mut disks)?;
@@ -163,6 +167,7 @@ pub fn salvage(
     Ok(SalvageReport {
         blocks: data().filter(|held| held.key.volume != VolumeId::CATALOG).count() as u64,
         catalog_found,
+        catalog_damaged: sure_through.is_some(),
         unnamed,
         torn_records,
         unreadable_blocks,
@@ -172,7 +177,7 @@ pub fn salvage(
 
 /// Adds the volumes that the catalog has never known.
 fn name_strangers(
-    catalog: &mut Catalog,
+    found: &mut Found,
     edits: &[(Entry, Place, bool)],
     members: &Members,
 ) -> Vec<VolumeName> {
@@ -180,13 +185,13 @@ fn name_strangers(
     for key in edits
         .iter()
         .filter_map(|(entry, ..)| entry.key())
-        .filter(|key| !catalog.has_known(key.volume))
+        .filter(|key| !found.accounts_for(key.volume))
     {
         let end = ends.entry(key.volume).or_default();
         *end = (*end).max(key.lba + 1);
     }
     ends.into_iter()
-        .filter_map(|(volume, end)| catalog.add_nameless(members.store, volume, end))
+        .filter_map(|(volume, end)| found.catalog.add_nameless(members.store, volume, end))
         .collect()
 }
 

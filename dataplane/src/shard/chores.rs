@@ -1,7 +1,7 @@
 //! A shard's long jobs that no order waits behind. They run in turn, a slice at a time.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::blocks::Blocks;
 use crate::context::Context;
@@ -11,8 +11,8 @@ use crate::numbers::{Extent, Key, Place, Version, VolumeId};
 pub(super) enum Chore {
     /// Drops blocks that the catalog has cut off.
     Trim(Extent),
-    /// Drops the unseen versions of one volume, from this block on.
-    Prune(Key),
+    /// Drops the unseen versions of one volume, from this block on, that these commits replaced.
+    Prune(Key, RangeInclusive<Version>),
     Adopted,
     Expire,
     Search(Seeker, Key, Range<Place>),
@@ -50,16 +50,13 @@ impl Chore {
         let entries = cx.store.settings.slice_entries;
         let answer = match self {
             Self::Trim(extent) => return clear_slice(cx, blocks, extent, None).map(Self::Trim),
-            Self::Prune(mut from) => {
-                return blocks.change(cx, |map, mut report| {
-                    for _ in 0..entries {
-                        let key =
-                            map.next_in_history(from).filter(|key| key.volume == from.volume)?;
-                        map.prune(key, &mut report);
-                        from = after(key);
-                    }
-                    Some(Self::Prune(from))
+            Self::Prune(from, replaced) => {
+                let next = blocks.change(cx, |map, mut report| {
+                    let (keys, next) = map.find_replaced(from, &replaced, entries);
+                    keys.into_iter().for_each(|key| map.prune(key, &mut report));
+                    next
                 });
+                return next.map(|next| Self::Prune(next, replaced));
             }
             Self::Adopted => ToLog::Adopted,
             Self::Expire if blocks.map.has_expired() => return Some(Self::Expire),

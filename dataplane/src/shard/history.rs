@@ -5,12 +5,15 @@
 //! the truth, but only by a span in which nobody looks. Once nobody can see a version, nobody ever
 //! will, so dropping one needs no entry in the journal: recovery drops it again.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::map::{Map, Report};
 use crate::format::journal::Delta;
 use crate::numbers::{Extent, Held, Key, Lba, Slot, Version, VolumeId};
 use crate::store::Stripes;
+
+/// About how many versions can be passed over in the time that it takes to prune one block.
+const GLANCES_PER_PRUNE: usize = 16;
 
 /// The first and the last of the versions that open transactions read at.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +46,7 @@ impl Map {
     /// Whether anyone might want an older version.
     #[inline]
     pub(super) fn is_watched(&self) -> bool {
-        self.pins.is_some() || self.lineage.has_bases || !self.horizons.is_empty()
+        self.pins.is_some() || self.lineage.has_bases() || !self.horizons.is_empty()
     }
 
     /// Stops counting at `enough`.
@@ -119,7 +122,7 @@ impl Map {
     ) -> bool {
         let since = self.last_replaced(key).map_or(Version(0), |(since, _)| since);
         let open = self.pins.filter(|pins| pins.oldest < until);
-        let viewers = if self.lineage.has_bases {
+        let viewers = if self.lineage.has_bases() {
             self.viewers(key, since..until, 1)
         } else {
             Viewers::default()
@@ -163,7 +166,7 @@ impl Map {
         {
             self.forget(key, marker);
             // A snapshot may see it, so recovery could not tell that it has gone.
-            if self.lineage.has_bases || !self.horizons.is_empty() {
+            if self.lineage.has_bases() || !self.horizons.is_empty() {
                 report(Report::Delta(Delta::Forget(key, marker)));
             }
         }
@@ -275,7 +278,7 @@ impl Map {
             else {
                 return;
             };
-            if self.lineage.has_bases || !self.horizons.is_empty() {
+            if self.lineage.has_bases() || !self.horizons.is_empty() {
                 self.prune(key, report);
                 self.prune_below(key, report);
             } else if let Some(slot) = self.older.remove(&(key, until)) {
@@ -287,14 +290,41 @@ impl Map {
 
     /// The first block at or after `from` that has an older version, or lies in a retired volume.
     pub fn next_in_history(&self, from: Key) -> Option<Key> {
-        let retired =
-            &self.lineage.retired[self.lineage.retired.partition_point(|&id| id < from.volume)..];
-        let first_of = |&volume: &VolumeId| {
+        let mut retired = self.lineage.retired_from(from.volume);
+        let first_of = |volume: VolumeId| {
             let first = self.newest_from(from.max(Key { volume, lba: Lba(0) })).next();
             first.filter(|held| held.key.volume == volume)
         };
-        let firsts = [self.all_older_from(from).next(), retired.iter().find_map(first_of)];
+        let firsts = [self.all_older_from(from).next(), retired.find_map(first_of)];
         firsts.into_iter().flatten().map(|held| held.key).min()
+    }
+
+    /// Up to `most` blocks of a volume that may have a version that one of `commits` replaced, and
+    /// where to go on.
+    pub fn find_replaced(
+        &self,
+        from: Key,
+        commits: &RangeInclusive<Version>,
+        most: usize,
+    ) -> (Vec<Key>, Option<Key>) {
+        if commits.contains(&Version::NEWEST) {
+            let next = |key: &Key| self.next_in_history(Key { lba: key.lba + 1, ..*key });
+            let mut keys = std::iter::successors(self.next_in_history(from), next)
+                .take_while(|key| key.volume == from.volume);
+            return (keys.by_ref().take(most).collect(), keys.next());
+        }
+        let (mut keys, mut last) = (Vec::new(), from);
+        let older = self.all_older_from(from).take_while(|held| held.key.volume == from.volume);
+        for (passed, Held { key, until, .. }) in older.enumerate() {
+            if key != last && keys.len() + passed / GLANCES_PER_PRUNE >= most {
+                return (keys, Some(key));
+            }
+            if commits.contains(&until) && keys.last() != Some(&key) {
+                keys.push(key);
+            }
+            last = key;
+        }
+        (keys, None)
     }
 
     /// Calls `credit` with the one volume or snapshot that can see a version of `key`, for each

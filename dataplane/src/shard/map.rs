@@ -39,7 +39,7 @@ pub(crate) enum Report {
 pub(crate) struct Map {
     pub(super) volumes: BTreeMap<VolumeId, Index>,
     pub(super) older: BTreeMap<(Key, Version), Slot>,
-    pub lineage: Arc<Lineage>,
+    pub lineage: Lineage,
     pub pins: Option<Pins>,
     /// The older versions that were kept while a transaction was open, oldest first.
     pub(super) transient: VecDeque<(Version, Key)>,

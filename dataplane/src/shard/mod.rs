@@ -163,14 +163,15 @@ impl Shard {
             Order::Appraise => {
                 self.chores.push_back(Chore::Appraise(Key::default(), Default::default()))
             }
-            Order::Branch(lineage) => blocks.map.lineage = lineage,
+            Order::Branch(catalog) => blocks.map.lineage = catalog.lineage().clone(),
             Order::Adopt(adoption) => {
                 (self.catalog, blocks.map.lineage) =
-                    (adoption.catalog.clone(), adoption.lineage.clone());
-                let starts =
-                    adoption.effect.unpinned.iter().map(|&volume| Key { volume, lba: Lba(0) });
+                    (adoption.catalog.clone(), adoption.catalog.lineage().clone());
+                let prunes = adoption.effect.unpinned.iter().map(|(volume, replaced)| {
+                    Chore::Prune(Key { volume: *volume, lba: Lba(0) }, replaced.clone())
+                });
                 self.chores.extend(adoption.effect.cut_off.iter().copied().map(Chore::Trim));
-                self.chores.extend(starts.map(Chore::Prune).chain([Chore::Adopted]));
+                self.chores.extend(prunes.chain([Chore::Adopted]));
             }
         }
     }

@@ -3,6 +3,7 @@
 pub(crate) mod choice;
 pub(crate) mod timeline;
 pub(crate) mod timelines;
+mod tracked;
 
 use std::ops::RangeInclusive;
 

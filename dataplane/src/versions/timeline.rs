@@ -15,6 +15,7 @@ use crate::numbers::{Stamp, Version};
 
 /// An age is kept to within this part of it.
 pub(crate) const SAMPLES: u64 = 32;
+const COMMITS_MAX: u64 = 1 << 24;
 
 /// A commit, and the last number before it that is not in a hole.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -127,8 +128,20 @@ impl Timeline {
         self.marks.drain(..self.marks.partition_point(|mark| mark.0.0 <= last));
     }
 
+    /// Gives up what the limits no longer ask for, but nothing from `held` on. Returns whether a
+    /// checkpoint would now store it otherwise.
+    pub fn settle(&mut self, retention: Retention, now: u64, held: Version) -> bool {
+        let stored = |it: &Self| (it.oldest, it.samples.len(), it.samples.back().copied());
+        let before = stored(self);
+        if self.oldest.is_some() {
+            let wanted = self.wanted(retention, now).min(held);
+            self.advance(wanted.max(self.behind(COMMITS_MAX).0));
+        }
+        stored(self) != before
+    }
+
     /// Notes the time, and returns the oldest version that either limit asks for.
-    pub fn wanted(&mut self, retention: Retention, now: u64) -> Version {
+    fn wanted(&mut self, retention: Retention, now: u64) -> Version {
         let by_count = self.behind(retention.versions.map_or(0, |it| it.get().into())).0;
         let Some(age) = retention.seconds.map(|it| u64::from(it.get()) * 1000) else {
             self.samples.clear();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use skink_dataplane::{Caller, Catalog, Grant, Tick, Volume};
+use skink_dataplane::{Caller, Grant, Tick, Volume};
 use skink_drivers::Crc;
 use skink_drivers::nvme::{Command, Status, admin, fabrics, log, register};
 
@@ -110,17 +110,18 @@ impl Admin {
         if self.controller.is_discovery {
             return self.event_due |= std::mem::replace(&mut self.admitted, admitted) != admitted;
         }
-        for nsid in 1..=Catalog::VOLUMES_MAX as u32 {
-            let (before, after) = (old.get(nsid, old_grant), new.get(nsid, &caller.grant));
+        let added = new.visible(&caller.grant).filter(|it| old.get(it.nsid.0, old_grant).is_none());
+        self.changed_namespaces.extend(added.map(|volume| volume.nsid.0));
+        for before in old.visible(old_grant) {
+            let (nsid, after) = (before.nsid.0, new.get(before.nsid.0, &caller.grant));
             let look = |it: &Volume, grant: &Grant| {
                 (it.id, it.size, it.is_read_only() || grant.protects(it))
             };
-            if before.map(|it| look(it, old_grant)) != after.map(|it| look(it, &caller.grant)) {
+            if Some(look(before, old_grant)) != after.map(|it| look(it, &caller.grant)) {
                 self.changed_namespaces.insert(nsid);
             }
-            if let Some(notice) = before
-                .zip(after)
-                .and_then(|(old, new)| new.reservations.notice(&old.reservations, caller))
+            if let Some(notice) =
+                after.and_then(|new| new.reservations.notice(&before.reservations, caller))
             {
                 self.notices.add(nsid, notice);
             }

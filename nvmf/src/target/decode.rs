@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Count, Errand, Grant, Listed, Op, Query,
-    TRANSFER_BYTES_MAX, Term, Volume, VolumeId, pages_for,
+    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Count, Errand, Grant, Listed, NamespaceId, Op,
+    Query, TRANSFER_BYTES_MAX, Term, Volume, VolumeId, pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
 
@@ -19,33 +19,17 @@ const CONTROL_BYTES_MAX: usize = 8192;
 pub(super) struct Namespaces {
     pub catalog: Arc<Catalog>,
     pub edition: u64,
-    /// Each namespace's position among the catalog's volumes, and then its snapshots.
-    positions: Vec<Option<u16>>,
 }
 
 impl Namespaces {
-    pub fn new(catalog: Arc<Catalog>, edition: u64) -> Self {
-        let mut positions = vec![None; Catalog::VOLUMES_MAX + 1];
-        for (volume, position) in catalog.volumes().iter().chain(catalog.snapshots()).zip(0..) {
-            positions.get_mut(volume.nsid.0 as usize).map(|slot| slot.insert(position));
-        }
-        positions[0] = None;
-        Self { catalog, edition, positions }
-    }
-
     #[inline]
     pub fn get(&self, nsid: u32, grant: &Grant) -> Option<&Volume> {
-        let (position, volumes) =
-            (usize::from((*self.positions.get(nsid as usize)?)?), self.catalog.volumes());
-        let volume = volumes
-            .get(position)
-            .unwrap_or_else(|| &self.catalog.snapshots()[position - volumes.len()]);
-        grant.covers(volume).then_some(volume)
+        self.catalog.namespace(NamespaceId(nsid)).filter(|volume| grant.covers(volume))
     }
 
     /// In rising order of namespace ID.
     pub fn visible<'a>(&'a self, grant: &'a Grant) -> impl Iterator<Item = &'a Volume> {
-        (1..=Catalog::VOLUMES_MAX as u32).filter_map(|nsid| self.get(nsid, grant))
+        self.catalog.exported().filter(|volume| grant.covers(volume))
     }
 }
 

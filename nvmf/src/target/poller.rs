@@ -71,7 +71,7 @@ impl Target {
             shared: Shared {
                 subsystem: subsystem.clone(),
                 budget: Budget::new(store.settings().port_pages),
-                namespaces: Arc::new(Namespaces::new(store.catalog(), edition)),
+                namespaces: Arc::new(Namespaces { catalog: store.catalog(), edition }),
             },
             epoll,
             events: vec![EpollEvent::empty(); CONNECTIONS_MAX + listeners.len()],
@@ -176,7 +176,7 @@ impl Target {
         }
         let edition = port.store().catalog_edition();
         if edition != self.shared.namespaces.edition {
-            let new = Arc::new(Namespaces::new(port.store().catalog(), edition));
+            let new = Arc::new(Namespaces { catalog: port.store().catalog(), edition });
             let old = std::mem::replace(&mut self.shared.namespaces, new);
             self.visit_all(port, |connection, env| connection.adopt(env, &old));
         }

@@ -3,6 +3,7 @@
 //! `SKINK_SEEDS=17` replays one seed, and `SKINK_SEEDS=0..100000` runs a range.
 
 mod apps;
+mod catalog;
 mod chores;
 mod history;
 mod mirrors;

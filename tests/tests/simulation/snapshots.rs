@@ -1,8 +1,13 @@
 //! Snapshots in situations that random work seldom reaches, on a tiny store.
 
+use std::time::Duration;
+
 use fastrand::Rng;
-use skink_dataplane::{Begun, Change, IoError, Isolation, Settings, TxCall, VolumeId, VolumeName};
+use skink_dataplane::{
+    Begun, CatalogError, Change, IoError, Isolation, Settings, TxCall, VolumeId, VolumeName,
+};
 use skink_drivers::DeviceBlock;
+use skink_tests::name;
 use uuid::Uuid;
 
 use crate::machine::{Machine, Media};
@@ -99,6 +104,42 @@ fn a_store_that_snapshots_have_filled_frees_space_when_they_go() {
 }
 
 #[test]
+fn a_deletion_leaves_nothing_for_recovery_to_free() {
+    let ((mut media, mut machine, _), mut rng) = (tiny_store(200), Rng::with_seed(5));
+    for step in 0..400 {
+        let all = machine.volumes();
+        let (volumes, snapshots): (Vec<_>, _) = all.iter().partition(|it| it.origin.is_none());
+        let (volume, lba) = (rng.choice(&volumes).unwrap(), rng.u64(..40));
+        machine.write(volume.id, lba * 4096, &[1; 8192]).unwrap();
+        machine.discard(volume.id, (lba + 3) * 4096..(lba + 4) * 4096).unwrap();
+        let (old, uuid) = (rng.choice(&snapshots).map(|it| name(&it.full_name())), Uuid::nil());
+        let change = match (rng.u8(..12), old) {
+            (0, Some(snapshot)) => {
+                Change::Clone { snapshot, name: name(&format!("c{step}")), uuid }
+            }
+            (1, Some(snapshot)) => Change::Rollback { snapshot },
+            (2, _) if volumes.len() > 2 => Change::Delete { name: volume.name.clone() },
+            (2..7, Some(snapshot)) => Change::DeleteSnapshot { snapshot },
+            _ => {
+                let snapshots = vec![(name(&format!("{}@{step}", volume.name)), uuid)];
+                Change::Snapshot { snapshots, time: 0, export: false }
+            }
+        };
+        // A snapshot may have outlived its volume.
+        let result = machine.wait(machine.handle.change(change));
+        assert!(matches!(result, Ok(_) | Err(CatalogError::NoVolume(_))), "{step}");
+        if step % 40 == 39 {
+            machine.flush_and_announce().unwrap();
+            let used = machine.status().used;
+            media = media.after_kill();
+            machine = open(&media);
+            machine.idle(Duration::from_millis(10));
+            assert_eq!(machine.status().used, used, "{step}");
+        }
+    }
+}
+
+#[test]
 fn discards_in_many_clones_cannot_wedge_the_store() {
     let (media, mut machine, volume) = tiny_store(600);
     let size = 10_000 * 4096;
@@ -112,7 +153,7 @@ fn discards_in_many_clones_cannot_wedge_the_store() {
             name,
             uuid: Uuid::nil(),
         });
-        let clone = machine.handle.store().catalog().volumes().last().unwrap().id;
+        let clone = machine.handle.store().catalog().volumes().next_back().unwrap().id;
         machine.discard(clone, 0..size).err()
     });
     assert_eq!(failure, Some(IoError::Full));

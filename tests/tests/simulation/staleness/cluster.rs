@@ -235,13 +235,22 @@ impl Cluster {
                 let catalog = replica.machine.handle.store().catalog();
                 self.tally.add(
                     "reads during a round",
-                    catalog.volumes()[0].replica.as_ref().unwrap().round.is_some().into(),
+                    catalog
+                        .volumes()
+                        .next()
+                        .unwrap()
+                        .replica
+                        .as_ref()
+                        .unwrap()
+                        .round
+                        .is_some()
+                        .into(),
                 );
             }
             Some(Some(Err(IoError::NotYet | IoError::NoVolume))) | None => {}
             Some(Some(Err(error))) => panic!("the replica cannot be read: {error:?}"),
         }
-        let volume = replica.machine.handle.store().catalog().volumes().first().map(|it| it.id);
+        let volume = replica.machine.handle.store().catalog().volumes().next().map(|it| it.id);
         let volume = volume.filter(|_| self.rng.u8(..100) == 0);
         replica.background =
             volume.map(|id| replica.machine.handle.read(id, 0..BLOCKS as u64 * 4096));

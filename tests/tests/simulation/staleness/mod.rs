@@ -288,7 +288,7 @@ impl Life {
         let mut replicator = Replicator::new(&self.client, &replica, "v", "sim")?;
         replicator.save_progress_every(self.rng.u64(1..40) * 4096);
         let catalog = self.cluster.get().nodes[REPLICA].machine.handle.store().catalog();
-        let round = catalog.volumes().first().and_then(|it| it.replica.as_ref()?.round);
+        let round = catalog.volumes().next().and_then(|it| it.replica.as_ref()?.round);
         // Without its snapshot, the round in progress has to be undone.
         let snapshots = self.cluster.get().primary().volumes();
         let sent = snapshots.iter().find(|it| round.is_some_and(|round| round.snapshot == it.uuid));

@@ -9,9 +9,10 @@ mod operator;
 
 use bustle::Bustle;
 use fastrand::Rng;
-use operator::{Operator, name};
+use operator::Operator;
 use skink_client::{Client, Error, IoError, Replicator};
 use skink_dataplane::{Array, Change, ProgramChange, Promotion, Topology, Tuning};
+use skink_tests::name;
 
 use crate::apps::appliance::Shared;
 use crate::apps::subject::Life;

@@ -8,6 +8,7 @@ use skink_dataplane::{
     Caller, Catalog, CatalogError, Change, IoError, Module, ProgramChange, ReservationKey,
     ReservationKind, Reserve, Volume,
 };
+use skink_tests::name;
 use uuid::Uuid;
 
 use crate::apps::appliance::Shared;
@@ -23,13 +24,9 @@ pub struct Operator {
     pub tally: Tally,
 }
 
-pub fn name<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
-    text.parse().unwrap()
-}
-
 /// Each change here makes it differ.
 fn outline(catalog: &Catalog) -> String {
-    let all = catalog.volumes().iter().chain(catalog.snapshots());
+    let all = catalog.volumes().chain(catalog.snapshots());
     let entry = |it: &Volume| {
         (it.id, it.full_name(), it.reservations.kind, it.reservations.registrants.clone())
     };

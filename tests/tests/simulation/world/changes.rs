@@ -158,7 +158,9 @@ impl World {
     /// Deleting a snapshot must free what the store said that it would.
     pub(super) fn delete_as_appraised(&mut self, tally: &mut Tally) {
         let catalog = self.machine.handle.store().catalog();
-        let Some(snapshot) = self.rng.choice(catalog.snapshots()) else { return };
+        let Some(snapshot) = self.rng.choice(catalog.snapshots().collect::<Vec<_>>()) else {
+            return;
+        };
         let (before, frees) =
             (self.used(), self.machine.wait(self.machine.handle.appraise()).unwrap());
         let frees = frees.get(&snapshot.id).copied().unwrap_or(0);
