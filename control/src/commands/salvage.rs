@@ -112,9 +112,7 @@ fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
         output::line("some recent changes to the volumes or hosts are lost; check both lists")?;
     }
     for name in &report.unnamed {
-        output::line(format_args!(
-            "volume {name} has a made-up name, and ends at its last block; rename and resize it"
-        ))?;
+        output::line(format_args!("{name} is a made-up name; check its size and its data"))?;
     }
     if report.torn_records > 0 {
         output::line(format_args!(

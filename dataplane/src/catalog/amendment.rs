@@ -3,6 +3,8 @@
 //! A running store gets each edition from its amendment, as recovery will. So the two cannot differ,
 //! and an amendment that recovery would refuse is never stored.
 
+use std::collections::BTreeSet;
+use std::mem::take;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -46,6 +48,25 @@ impl Amendment {
         self.retired.iter().map(|it| it.id).chain(self.removed.iter().copied())
     }
 
+    /// One that does the work of both, with its volumes in the order in which they last changed.
+    pub(super) fn then(mut self, later: Self) -> Self {
+        let ids: BTreeSet<_> = later.ids().collect();
+        self.volumes.retain(|volume| !ids.contains(&volume.id));
+        self.retired.retain(|retired| !ids.contains(&retired.id));
+        self.volumes.extend(later.volumes);
+        self.retired.extend(later.retired);
+        self.removed.extend(later.removed);
+        self.programs.extend(later.programs);
+        self.hosts.extend(later.hosts);
+        let denied = later.denied.or(self.denied);
+        Self { denied, last_id: later.last_id, last_nsid: later.last_nsid, ..self }
+    }
+
+    /// Its volumes, its retired ones and its removed ones.
+    pub(super) fn take_family(&mut self) -> (Vec<Arc<Volume>>, Vec<Retired>, Vec<VolumeId>) {
+        (take(&mut self.volumes), take(&mut self.retired), take(&mut self.removed))
+    }
+
     fn ids(&self) -> impl Iterator<Item = VolumeId> {
         self.volumes.iter().map(|volume| volume.id).chain(self.gone())
     }
@@ -56,7 +77,7 @@ impl Volume {
         [self.start].into_iter().chain(self.replica.as_ref().map(|replica| replica.point))
     }
 
-    fn is_sound(&self) -> bool {
+    pub(super) fn is_sound(&self) -> bool {
         let is_snapshot = self.origin.is_some();
         [self.size, self.writable_size()].into_iter().all(|size| whole_blocks(size) == Ok(size))
             && self.size <= self.writable_size()
@@ -157,7 +178,7 @@ impl Catalog {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use fastrand::Rng;
     use serde_json::json;
     use uuid::Uuid;
@@ -165,9 +186,9 @@ mod tests {
     use super::*;
     use crate::catalog::{Access, Allowance, SnapshotName, Tuning};
 
-    fn any_change(rng: &mut Rng) -> Change {
+    pub fn any_change(rng: &mut Rng, names: u8) -> Change {
         let mut any_name = |choices| format!("n{}", rng.u8(..choices)).parse().unwrap();
-        let (name, other): (VolumeName, VolumeName) = (any_name(120), any_name(120));
+        let (name, other): (VolumeName, VolumeName) = (any_name(names), any_name(names));
         let snapshot = SnapshotName { volume: other.clone(), name: any_name(2) };
         let (uuid, size, host) = (Uuid::nil(), rng.u64(1..1 << 20), format!("nqn.{}", rng.u8(..9)));
         let (host, export) = (host.parse().unwrap(), rng.bool());
@@ -196,7 +217,7 @@ mod tests {
         let (mut rng, [mut direct, mut live, mut stored]) =
             (Rng::with_seed(1), std::array::from_fn(|_| Catalog::default()));
         for step in 1..=6000 {
-            let change = any_change(&mut rng);
+            let change = any_change(&mut rng, 120);
             let now = Moment { version: Version(step), ..Moment::NONE };
             match live.changed(change.clone(), now) {
                 Ok((next, amendment, _)) => {

@@ -99,6 +99,15 @@ impl Family {
         std::mem::take(&mut self.touched)
     }
 
+    /// Whether one that it has already bears the volume's name or namespace.
+    pub fn has_rival(&self, volume: &Volume) -> bool {
+        let name_is_taken = match volume.is_shelf {
+            true => self.shelf.is_some(),
+            false => self.names.contains_key(&full_name(volume)),
+        };
+        name_is_taken || self.namespaces.contains_key(&volume.nsid)
+    }
+
     /// Adds a volume, or replaces the one with its identity. Returns whether its name and its
     /// namespace were free; if not, the family is of no use.
     pub fn put(&mut self, volume: impl Into<Arc<Volume>>) -> bool {

@@ -8,6 +8,7 @@ mod names;
 mod programs;
 mod replica;
 mod reservations;
+mod salvaged;
 mod section;
 mod snapshots;
 mod volume;
@@ -26,12 +27,13 @@ pub use replica::{Replica, Round, Step};
 pub use reservations::{
     Registrant, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
 };
+pub(crate) use salvaged::Reach;
 use section::Section;
 use uuid::Uuid;
 pub use volume::{BlockSize, Origin, Retention, Share, Tuning, Volume};
 
 use crate::error::IoError;
-use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Stamp, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Extent, Lba, NamespaceId, Version, VolumeId};
 use crate::versions::Point;
 
 /// Why the catalog was not changed.
@@ -153,11 +155,6 @@ pub(crate) struct Moment<'a> {
     pub latest_of: &'a dyn Fn(VolumeId) -> Point,
 }
 
-impl Moment<'static> {
-    const NONE: Self =
-        Self { version: Version(0), time: 0, latest_of: &|_| Point(Version(0), Stamp(0)) };
-}
-
 /// What a change leaves for the shards to do.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Effect {
@@ -257,32 +254,6 @@ impl Catalog {
         }
     }
 
-    /// For a salvaged store: each volume's versions go on above `known`, and above all that it had.
-    pub(crate) fn renumber(
-        &mut self,
-        now: Version,
-        known: impl Iterator<Item = (VolumeId, Point)>,
-    ) {
-        let owner = |volume: &Volume| volume.origin.as_ref().map_or(volume.id, |origin| origin.id);
-        let mut all: BTreeMap<_, _> =
-            self.volumes_and_snapshots().map(|it| (it.id, it.clone())).collect();
-        let starts: Vec<_> = all.values().map(|it| (owner(it), it.start)).collect();
-        for (id, point) in known.chain(starts) {
-            if let Some(Volume { start, origin: None, .. }) = all.get_mut(&id) {
-                *start = Point(now, start.then(now).1.max(point.then(now).1));
-            }
-        }
-        for mut volume in all.into_values() {
-            // Old discards may have been undone, so no replica may pass for a copy of a snapshot any more.
-            let shown = volume.replica.as_mut().and_then(|replica| replica.snapshot.as_mut());
-            for uuid in shown.into_iter().chain(volume.origin.is_some().then_some(&mut volume.uuid))
-            {
-                *uuid = Uuid::new_v4();
-            }
-            self.family.put(volume);
-        }
-    }
-
     fn next_id(&mut self) -> Result<VolumeId, CatalogError> {
         let next = self.last_id.0.checked_add(1).filter(|&next| next != VolumeId::PLACES.0);
         self.last_id =
@@ -302,24 +273,6 @@ impl Catalog {
 
     pub(crate) fn last_id(&self) -> VolumeId {
         self.last_id
-    }
-
-    /// Adds a volume of which only the blocks before `end` are known, if there is room.
-    pub(crate) fn add_nameless(
-        &mut self,
-        store: Uuid,
-        id: VolumeId,
-        end: Lba,
-    ) -> Option<VolumeName> {
-        let name: VolumeName = format!("salvaged-{id}").parse().expect("well formed");
-        let uuid = Uuid::from_u128(store.as_u128() ^ u128::from(id.0));
-        let (size, block_size) = (end.0 * BLOCK_BYTES, BlockSize::default());
-        let last_id = std::mem::replace(&mut self.last_id, VolumeId(id.0 - 1));
-        let create = Change::Create { name: name.clone(), uuid, size, block_size, sync: false };
-        let created = self.apply(create, Moment::NONE);
-        self.last_id = self.last_id.max(last_id);
-        created.ok()?;
-        Some(name)
     }
 
     /// Makes the change. After an error the catalog is of no use.
@@ -424,6 +377,12 @@ fn whole_blocks(size: u64) -> Result<u64, CatalogError> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::numbers::Stamp;
+
+    impl Moment<'static> {
+        pub(super) const NONE: Self =
+            Self { version: Version(0), time: 0, latest_of: &|_| Point(Version(0), Stamp(0)) };
+    }
 
     impl Catalog {
         fn change(&mut self, change: Change) -> Result<Effect, CatalogError> {

@@ -19,14 +19,14 @@ use super::maps::Maps;
 use super::margins::erase;
 use super::rebuild::{VERSIONS_SKIPPED, ensure_headroom};
 use super::recognise::{Devices, Recognised};
-use crate::catalog::{Catalog, VolumeName};
+use crate::catalog::{Catalog, Reach, VolumeName};
 use crate::error::OpenError;
 use crate::format::journal::{Manifest, PageKind, Payload};
 use crate::format::record::Entry;
 use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Lba, Place, SegmentId, Sequence, VolumeId};
+use crate::numbers::{Epoch, Place, SegmentId, Sequence, Version, VolumeId};
 use crate::settings::{Settings, Witness};
 use crate::topology::Array;
 use crate::tx::outcomes::Outcomes;
@@ -56,7 +56,7 @@ pub struct SalvageReport {
     pub catalog_found: bool,
     /// Whether some recent changes to that list were damaged, and so are left out.
     pub catalog_damaged: bool,
-    /// Volumes that were on no such list, and so have made-up names and sizes.
+    /// Volumes and snapshots that such a loss has left with made-up names, and perhaps sizes.
     pub unnamed: Vec<VolumeName>,
     /// The records at the end of the log that were incomplete, and were left out.
     pub torn_records: u64,
@@ -124,9 +124,11 @@ pub fn salvage(
     // An opening that crashed early may have left its epoch only on the lost device.
     let opened = Epoch(start.opened.max(last.epoch).0 + 1024);
     let catalog_found = catalog.is_some();
-    let mut found = catalog.unwrap_or_default();
-    let unnamed = name_strangers(&mut found, &edits, &members);
-    let Found { mut catalog, sure_through } = found;
+    let Found { catalog, edition, has_gap, later } = catalog.unwrap_or_default();
+    let catalog_damaged = has_gap || (catalog_found && lacks_last_edition(&edits));
+    let contradiction = || OpenError::Damaged("the records contradict the list of volumes".into());
+    let (mut catalog, unnamed) =
+        catalog.pieced_together(later, &reaches(&edits, edition)).ok_or_else(contradiction)?;
     let chosen = edits.iter().filter_map(|(entry, ..)| match *entry {
         Entry::Stamp { volume, version, stamp } => Some((volume, Point(version, stamp))),
         _ => None,
@@ -134,9 +136,7 @@ pub fn salvage(
     let last_version = catalog.last_version().max(last.version) + VERSIONS_SKIPPED;
     ensure_headroom(&[start.generation, opened.0, last.sequence.0, last_version.0, last.serial.0])?;
     catalog.renumber(last_version, chosen);
-    let Some(catalog) = Catalog::default().amended(&catalog.whole()) else {
-        return Err(OpenError::Damaged("the records contradict the list of volumes".to_owned()));
-    };
+    let catalog = Catalog::default().amended(&catalog.whole()).ok_or_else(contradiction)?;
     let (maps, damaged) = apply(&catalog, edits);
     let data = || maps.iter().filter(|held| held.slot.data().is_some());
 
@@ -167,7 +167,7 @@ pub fn salvage(
     Ok(SalvageReport {
         blocks: data().filter(|held| held.key.volume != VolumeId::CATALOG).count() as u64,
         catalog_found,
-        catalog_damaged: sure_through.is_some(),
+        catalog_damaged,
         unnamed,
         torn_records,
         unreadable_blocks,
@@ -175,24 +175,24 @@ pub fn salvage(
     })
 }
 
-/// Adds the volumes that the catalog has never known.
-fn name_strangers(
-    found: &mut Found,
-    edits: &[(Entry, Place, bool)],
-    members: &Members,
-) -> Vec<VolumeName> {
-    let mut ends = BTreeMap::<VolumeId, Lba>::new();
-    for key in edits
-        .iter()
-        .filter_map(|(entry, ..)| entry.key())
-        .filter(|key| !found.accounts_for(key.volume))
-    {
-        let end = ends.entry(key.volume).or_default();
-        *end = (*end).max(key.lba + 1);
+/// Whether the newest block of the catalog is damaged, which no later one could reveal.
+fn lacks_last_edition(edits: &[(Entry, Place, bool)]) -> bool {
+    let is_catalog = |entry: &Entry| entry.key().is_some_and(|key| key.volume == VolumeId::CATALOG);
+    let blocks = edits.iter().filter(|(entry, ..)| is_catalog(entry));
+    blocks.map(|(entry, _, intact)| (entry.version(), intact)).max().is_some_and(|it| !it.1)
+}
+
+fn reaches(edits: &[(Entry, Place, bool)], edition: Version) -> BTreeMap<VolumeId, Reach> {
+    let mut reaches = BTreeMap::<VolumeId, Reach>::new();
+    for (entry, ..) in edits {
+        let Some(key) = entry.key().filter(|key| key.volume != VolumeId::CATALOG) else { continue };
+        let reach = reaches.entry(key.volume).or_default();
+        reach.ever = reach.ever.max(key.lba + 1);
+        if entry.version() > edition {
+            reach.lately = reach.lately.max(key.lba + 1);
+        }
     }
-    ends.into_iter()
-        .filter_map(|(volume, end)| found.catalog.add_nameless(members.store, volume, end))
-        .collect()
+    reaches
 }
 
 /// The versions that the catalog's volumes and snapshots see, and the places that are damaged.

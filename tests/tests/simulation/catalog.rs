@@ -1,7 +1,8 @@
 //! A long list of volumes, which is stored as amendments to a whole copy.
 
 use fastrand::Rng;
-use skink_dataplane::{Change, Op, Query, SalvageOptions, Settings, Volume};
+use skink_dataplane::{Change, Op, Query, SalvageOptions, Settings, Volume, VolumeId};
+use skink_tests::name;
 use uuid::Uuid;
 
 use crate::machine::{Machine, Media};
@@ -19,14 +20,15 @@ fn new_store() -> (Media, Machine) {
 }
 
 #[test]
-fn a_change_writes_as_much_in_a_long_list_as_in_a_short_one() {
+fn a_change_writes_about_as_much_in_a_long_list_as_in_a_short_one() {
     let written = |count| {
         let (_, mut machine) = new_store();
         (0..count).for_each(|number| _ = machine.create(&format!("v{number}"), 4096, false));
         machine.handle.store().lifetime().device_blocks_written
     };
-    let (short, long) = (written(60), written(600));
-    assert!(long <= 10 * short, "{long} blocks for {short}");
+    let (short, long) = (written(200), written(600));
+    // The cost of a change levels off from below. A whole list each time would double it.
+    assert!(long * 2 <= short * 7, "{long} blocks for {short}");
 }
 
 fn contents(machine: &mut Machine) -> Vec<(String, Vec<u8>)> {
@@ -71,25 +73,54 @@ fn recovery_and_salvage_find_every_change_to_a_long_list() {
     }
 }
 
-#[test]
-fn salvage_goes_on_past_a_rotten_amendment_and_says_so() {
+/// Makes the changes, lets the amendment with `text` in it rot, and salvages the store.
+fn salvaged_without(text: &str, changes: impl FnOnce(&mut Machine)) -> Machine {
     let (media, mut machine) = new_store();
-    (0..60).for_each(|number| _ = machine.create(&format!("v{number}"), 4096, false));
+    (0..120).for_each(|number| _ = machine.create(&format!("v{number}"), 4096, false));
     machine.close().unwrap();
-    // The first change of an opening is stored whole.
     let mut machine = open(&media);
-    for name in ["first", "lost", "later"] {
-        let volume = machine.create(name, 4096, false);
-        machine.write(volume, 0, &name.as_bytes()[..4]).unwrap();
-    }
+    // The first change of an opening is stored whole.
+    filled(&mut machine, "first");
+    changes(&mut machine);
     machine.flush_and_announce().unwrap();
     let media = media.after_power_cut();
-    let names_it = |block: &[u8; 4096]| block.windows(6).any(|text| text == br#""lost""#);
-    media.devices[0].find(names_it).into_iter().for_each(|block| media.devices[0].rot(block));
+    let has_it = |block: &[u8; 4096]| block.windows(text.len()).any(|it| it == text.as_bytes());
+    media.devices[0].find(has_it).into_iter().for_each(|block| media.devices[0].rot(block));
     let report = skink_dataplane::salvage(&media.all(), &SalvageOptions::default(), |_, _| {});
     assert!(report.unwrap().catalog_damaged);
-    let found = contents(&mut open(&media));
-    for (name, data) in [("first", "firs"), ("salvaged-62", "lost"), ("later", "late")] {
+    open(&media)
+}
+
+fn filled(machine: &mut Machine, name: &str) -> VolumeId {
+    let volume = machine.create(name, 4096, false);
+    machine.write(volume, 0, &name.as_bytes()[..4]).unwrap();
+    volume
+}
+
+#[test]
+fn salvage_keeps_what_rests_on_a_volume_whose_amendment_has_rotted() {
+    let mut machine = salvaged_without(r#""name":"lost","nsid""#, |machine| {
+        filled(machine, "lost");
+        let (snapshot, uuid) = ("lost@then".parse().unwrap(), Uuid::nil());
+        let snapshots = vec![(Clone::clone(&snapshot), uuid)];
+        machine.change(Change::Snapshot { snapshots, time: 0, export: false });
+        machine.change(Change::Clone { snapshot, name: name("clone"), uuid });
+        filled(machine, "later");
+    });
+    let found = contents(&mut machine);
+    let lost = ["salvaged-122", "lost@then", "clone"].map(|name| (name, "lost"));
+    for (name, data) in [("first", "firs"), ("later", "late")].into_iter().chain(lost) {
         assert!(found.contains(&(name.to_owned(), data.into())), "{name}");
     }
+}
+
+#[test]
+fn salvage_keeps_the_data_past_a_rotten_resize_that_no_change_follows() {
+    let mut volume = VolumeId(0);
+    let mut machine = salvaged_without(r#""size":81920"#, |machine| {
+        volume = filled(machine, "grown");
+        machine.change(Change::Resize { name: name("grown"), size: 81920, shrink: false });
+        machine.write(volume, 40960, b"more").unwrap();
+    });
+    assert_eq!(machine.read(volume, 40960..40964).unwrap(), b"more");
 }
