@@ -20,6 +20,9 @@ class Scale(Comparison):
             yield
             costs[f"{what}, ms"] = 1000 * (time.monotonic() - started)
 
+        amount = ("bs=1M", f"count={4096 * times}")
+        with timed("Write as much with dd"):
+            run("dd", "if=/dev/zero", f"of={file}", "oflag=direct", *amount)
         with file.open("wb") as sparse:
             sparse.truncate(6 * GIB * times)
         with Skink(SKINK, file, "0", times * 10 << 40) as skink:
@@ -41,8 +44,7 @@ class Scale(Comparison):
                 skink.kill()
                 skink.start()
             with timed("Read as much with dd"):
-                count_mib = f"count={4096 * times}"
-                run("dd", f"if={file}", "of=/dev/null", "bs=1M", "iflag=direct", count_mib)
+                run("dd", f"if={file}", "of=/dev/null", "iflag=direct", *amount)
             with timed("Scrub"):
                 skink.command("scrub")
             with timed("Delete the snapshots"):

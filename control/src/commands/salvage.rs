@@ -106,13 +106,15 @@ fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
     ))?;
     print_damage(&report.bad)?;
     if !report.catalog_found {
-        output::line("the chain has no list of volumes and hosts, so their settings are lost")?;
+        output::line("the chain has no whole list of volumes and hosts, so settings are lost")?;
     }
     if report.catalog_damaged {
         output::line("some recent changes to the volumes or hosts are lost; check both lists")?;
     }
     for name in &report.unnamed {
-        output::line(format_args!("{name} is a made-up name; check its size and its data"))?;
+        output::line(format_args!(
+            "volume {name} has a made-up name; check its size, data and snapshots"
+        ))?;
     }
     if report.torn_records > 0 {
         output::line(format_args!(

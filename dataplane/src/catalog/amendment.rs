@@ -57,6 +57,8 @@ impl Amendment {
         self.retired.extend(later.retired);
         self.removed.extend(later.removed);
         self.programs.extend(later.programs);
+        // The amendment that took one of these off the list may be lost.
+        self.hosts.extend(later.denied.iter().flatten().map(|host| (host.clone(), None)));
         self.hosts.extend(later.hosts);
         let denied = later.denied.or(self.denied);
         Self { denied, last_id: later.last_id, last_nsid: later.last_nsid, ..self }
@@ -190,7 +192,8 @@ pub(super) mod tests {
         let mut any_name = |choices| format!("n{}", rng.u8(..choices)).parse().unwrap();
         let (name, other): (VolumeName, VolumeName) = (any_name(names), any_name(names));
         let snapshot = SnapshotName { volume: other.clone(), name: any_name(2) };
-        let (uuid, size, host) = (Uuid::nil(), rng.u64(1..1 << 20), format!("nqn.{}", rng.u8(..9)));
+        let (uuid, size, host) =
+            (Uuid::from_u128(rng.u128(..)), rng.u64(1..1 << 20), format!("nqn.{}", rng.u8(..9)));
         let (host, export) = (host.parse().unwrap(), rng.bool());
         match rng.u8(..14) {
             0..2 => {

@@ -154,6 +154,7 @@ impl Catalog {
                 if let Ok(at) = granted.binary_search(&id) {
                     granted.remove(at);
                     granted.extend(heir);
+                    granted.sort_unstable();
                 }
             }
         }

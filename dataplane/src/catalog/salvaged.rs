@@ -15,16 +15,16 @@ use crate::versions::Point;
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Reach {
     pub ever: Lba,
-    /// Of those that were written after the last edition that is known whole.
+    /// Of those that were written after the last edition that is sure of its size.
     pub lately: Lba,
 }
 
 impl Catalog {
     /// Adds the amendments that came after a lost one, and a volume for all blocks that lack one.
-    /// Returns the names that it made up; `None` if no loss explains the amendments.
+    /// Returns the volumes whose names it made up; `None` if no loss explains the amendments.
     pub(crate) fn pieced_together(
         &self,
-        later: Vec<Amendment>,
+        later: impl IntoIterator<Item = Amendment>,
         written: &BTreeMap<VolumeId, Reach>,
     ) -> Option<(Self, Vec<VolumeName>)> {
         let mut all = later.into_iter().fold(self.whole(), Amendment::then);
@@ -58,11 +58,18 @@ impl Catalog {
             let end = ends.into_iter().flatten().fold(Lba(1), Lba::max).min(Lba::END);
             nameless.entry(id).or_insert_with(|| stranger(id, base, end));
         }
-        let names = nameless.into_values().map(|volume| catalog.add_nameless(volume)).collect();
+        let mut nameless: Vec<_> = nameless.into_values().collect();
+        // Snapshots first, so that they follow their volumes.
+        nameless.sort_by_key(Volume::is_ordinary);
+        let names = nameless.into_iter().filter_map(|it| catalog.add_nameless(it)).collect();
         Some((Self::default().amended(&catalog.whole())?, names))
     }
 
-    fn add_nameless(&mut self, mut volume: Volume) -> VolumeName {
+    /// Returns its name, unless it is a snapshot.
+    fn add_nameless(&mut self, mut volume: Volume) -> Option<VolumeName> {
+        // A lost rollback has put this one in its place.
+        let is_heir = |it: &&Volume| it.uuid == volume.uuid && it.id > volume.id;
+        let heir = self.volumes().find(is_heir).map(|it| it.id).filter(|_| !volume.uuid.is_nil());
         (volume.uuid, volume.nsid, volume.is_shelf) = (Uuid::new_v4(), NamespaceId(0), false);
         volume.name = made_up_name(volume.id, 0);
         for attempt in 1.. {
@@ -74,7 +81,19 @@ impl Catalog {
         if volume.is_ordinary() {
             volume.nsid = self.next_nsid().unwrap_or(volume.nsid);
         }
-        let name = volume.name.clone();
+        if heir.is_some() {
+            self.pass_grants(volume.id, heir);
+        }
+        let is_its_own = |it: &&Volume| it.origin.as_ref().is_some_and(|it| it.id == volume.id);
+        for mut snapshot in self.snapshots().filter(is_its_own).cloned().collect::<Vec<_>>() {
+            let origin = snapshot.origin.as_mut().expect("it is a snapshot");
+            match heir {
+                Some(heir) => origin.id = heir,
+                None => origin.name = volume.name.clone(),
+            }
+            self.family.put(snapshot);
+        }
+        let name = volume.is_ordinary().then(|| volume.name.clone());
         self.last_id = self.last_id.max(volume.id);
         self.family.put(volume);
         name
@@ -134,8 +153,8 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::catalog::Moment;
     use crate::catalog::amendment::tests::any_change;
+    use crate::catalog::{Access, Allowance, Change, Moment, Nqn, SnapshotName};
 
     /// The catalog after each of some changes, and that change's amendment.
     fn history(rng: &mut Rng) -> Vec<(Catalog, serde_json::Value)> {
@@ -175,8 +194,39 @@ mod tests {
                 let base = |it: &Volume| it.base.map(|base| (base.volume, base.version));
                 assert_eq!(base(found.volume(volume.id).unwrap()), base(volume));
             }
+            let has_one_side = |host: &Nqn| !found.hosts.contains_key(host);
+            assert!(found.denied.iter().all(has_one_side));
+            for name in &names {
+                let id = found.named(name).unwrap().id;
+                let mut origins = found.snapshots().filter_map(|it| it.origin.as_ref());
+                assert!(origins.all(|origin| origin.id != id || origin.name == *name));
+            }
             made_up += names.len();
         }
         assert!(made_up > 100);
+    }
+
+    #[test]
+    fn after_a_lost_rollback_the_grants_go_to_the_new_volume() {
+        let (name, uuid) = ("a".parse::<VolumeName>().unwrap(), Uuid::new_v4());
+        let (snapshot, block_size) = ("a@s".parse::<SnapshotName>().unwrap(), BlockSize::default());
+        let (host, volumes) =
+            ("nqn.a".parse::<Nqn>().unwrap(), vec![(name.clone(), Access::Write)]);
+        let mut before = Catalog::default();
+        for change in [
+            Change::Create { name: name.clone(), uuid, size: 1, block_size, sync: false },
+            Change::Snapshot { snapshots: vec![(snapshot.clone(), uuid)], time: 0, export: false },
+            Change::Allow {
+                host: host.clone(),
+                allowance: Allowance { volumes, ..Allowance::default() },
+            },
+        ] {
+            before = before.changed(change, Moment::NONE).unwrap().0;
+        }
+        let after = before.changed(Change::Rollback { snapshot }, Moment::NONE).unwrap().0;
+        let restated = after.changed(Change::Unreserve { name }, Moment::NONE).unwrap().1;
+        let (found, names) = before.pieced_together([restated], &BTreeMap::new()).unwrap();
+        assert_eq!(names, [made_up_name(VolumeId(1), 0)]);
+        assert_eq!(found.hosts[&host].grant.volumes, Some(vec![VolumeId(3)]));
     }
 }

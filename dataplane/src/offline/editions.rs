@@ -21,13 +21,13 @@ impl Edition {
 
 #[derive(Default)]
 pub(super) struct Found {
-    /// The newest one that lacks nothing.
+    /// The newest one that lacks nothing; empty if `edition` is `None`.
     pub catalog: Catalog,
-    pub edition: Version,
+    pub edition: Option<Version>,
     /// Whether a newer edition is damaged or missing.
     pub has_gap: bool,
     /// The intact amendments past that.
-    pub later: Vec<Amendment>,
+    pub later: BTreeMap<Version, Amendment>,
 }
 
 #[derive(Default)]
@@ -40,24 +40,28 @@ impl Editions {
     }
 
     /// The newest whole copy, with its amendments.
-    pub fn newest(&self) -> Option<Found> {
+    pub fn newest(&self) -> Found {
         let mut whole = self.0.iter().rev().filter(|(_, edition)| edition.follows.is_none());
-        let mut found = whole.find_map(|(&edition, it)| {
+        let whole = whole.find_map(|(&number, it)| {
             let catalog = Catalog::default().amended(&it.read()?)?;
-            Some(Found { catalog, edition, ..Found::default() })
-        })?;
-        for (&number, edition) in self.0.range(found.edition..).skip(1) {
+            Some(Found { catalog, edition: Some(number), ..Found::default() })
+        });
+        let mut found = whole.unwrap_or_default();
+        let first = found.edition;
+        for (&number, edition) in self.0.iter().filter(|(number, _)| Some(**number) > first) {
             let amendment = edition.follows.and_then(|_| edition.read());
-            let next = amendment.as_ref().filter(|_| edition.follows == Some(found.edition));
+            let next = amendment.as_ref().filter(|_| edition.follows == found.edition);
             match next.and_then(|amendment| found.catalog.clone().amended(amendment)) {
-                Some(next) if !found.has_gap => (found.catalog, found.edition) = (next, number),
+                Some(next) if !found.has_gap => {
+                    (found.catalog, found.edition) = (next, Some(number))
+                }
                 _ => {
                     found.has_gap = true;
-                    found.later.extend(amendment);
+                    found.later.extend(amendment.map(|it| (number, it)));
                 }
             }
         }
-        Some(found)
+        found
     }
 }
 
@@ -66,22 +70,22 @@ mod tests {
     use super::*;
 
     /// The last edition before any gap, and how many come after that gap.
-    fn found(editions: &[(u64, Option<u64>)]) -> Option<(u32, Option<usize>)> {
+    fn found(editions: &[(u64, Option<u64>)]) -> (u32, Option<usize>) {
         let mut all = Editions::default();
         for &(edition, follows) in editions {
             let json = format!(r#"{{"last_id":{edition},"last_nsid":0}}"#);
             all.add(Part::of(Version(edition), follows.map(Version), json.as_bytes(), 0).unwrap());
         }
-        let found = all.newest()?;
-        Some((found.catalog.last_id().0, found.has_gap.then_some(found.later.len())))
+        let found = all.newest();
+        (found.catalog.last_id().0, found.has_gap.then_some(found.later.len()))
     }
 
     #[test]
     fn a_gap_is_noticed_unless_a_whole_copy_follows_it() {
-        assert_eq!(found(&[(1, None), (2, Some(1)), (3, Some(2))]), Some((3, None)));
+        assert_eq!(found(&[(1, None), (2, Some(1)), (3, Some(2))]), (3, None));
         let gap = [(1, None), (2, Some(1)), (4, Some(3)), (5, Some(4))];
-        assert_eq!(found(&gap), Some((2, Some(2))));
-        assert_eq!(found(&[(1, None), (3, Some(2)), (4, None), (5, Some(4))]), Some((5, None)));
-        assert_eq!(found(&[(2, Some(1))]), None);
+        assert_eq!(found(&gap), (2, Some(2)));
+        assert_eq!(found(&[(1, None), (3, Some(2)), (4, None), (5, Some(4))]), (5, None));
+        assert_eq!(found(&[(2, Some(1))]), (0, Some(1)));
     }
 }

@@ -23,7 +23,7 @@ pub(super) struct Last {
 pub(super) struct Gathered {
     /// Every edit in the order of the commits, with the place of its data and whether that is intact.
     pub edits: Vec<(Entry, Place, bool)>,
-    pub catalog: Option<Found>,
+    pub catalog: Found,
     pub last: Last,
     pub torn_records: u64,
     pub unreadable_blocks: u64,

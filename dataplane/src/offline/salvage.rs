@@ -26,7 +26,7 @@ use crate::format::record::Entry;
 use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Place, SegmentId, Sequence, Version, VolumeId};
+use crate::numbers::{Epoch, Place, SegmentId, Sequence, VolumeId};
 use crate::settings::{Settings, Witness};
 use crate::topology::Array;
 use crate::tx::outcomes::Outcomes;
@@ -52,11 +52,11 @@ pub struct SalvageOptions {
 pub struct SalvageReport {
     /// How many blocks the volumes hold.
     pub blocks: u64,
-    /// Whether the chain had a copy of the list of volumes and hosts.
+    /// Whether the chain had a whole copy of the list of volumes and hosts.
     pub catalog_found: bool,
     /// Whether some recent changes to that list were damaged, and so are left out.
     pub catalog_damaged: bool,
-    /// Volumes and snapshots that such a loss has left with made-up names, and perhaps sizes.
+    /// Volumes that such a loss has left with made-up names, and perhaps sizes.
     pub unnamed: Vec<VolumeName>,
     /// The records at the end of the log that were incomplete, and were left out.
     pub torn_records: u64,
@@ -123,12 +123,12 @@ pub fn salvage(
     };
     // An opening that crashed early may have left its epoch only on the lost device.
     let opened = Epoch(start.opened.max(last.epoch).0 + 1024);
-    let catalog_found = catalog.is_some();
-    let Found { catalog, edition, has_gap, later } = catalog.unwrap_or_default();
-    let catalog_damaged = has_gap || (catalog_found && lacks_last_edition(&edits));
+    let (catalog_found, written) = (catalog.edition.is_some(), reaches(&edits, &catalog));
+    let Found { catalog, has_gap, later, .. } = catalog;
+    let catalog_damaged = has_gap || lacks_last_edition(&edits);
     let contradiction = || OpenError::Damaged("the records contradict the list of volumes".into());
     let (mut catalog, unnamed) =
-        catalog.pieced_together(later, &reaches(&edits, edition)).ok_or_else(contradiction)?;
+        catalog.pieced_together(later.into_values(), &written).ok_or_else(contradiction)?;
     let chosen = edits.iter().filter_map(|(entry, ..)| match *entry {
         Entry::Stamp { volume, version, stamp } => Some((volume, Point(version, stamp))),
         _ => None,
@@ -182,13 +182,16 @@ fn lacks_last_edition(edits: &[(Entry, Place, bool)]) -> bool {
     blocks.map(|(entry, _, intact)| (entry.version(), intact)).max().is_some_and(|it| !it.1)
 }
 
-fn reaches(edits: &[(Entry, Place, bool)], edition: Version) -> BTreeMap<VolumeId, Reach> {
+fn reaches(edits: &[(Entry, Place, bool)], found: &Found) -> BTreeMap<VolumeId, Reach> {
+    let later = found.later.iter();
+    let stated: BTreeMap<_, _> =
+        later.flat_map(|(&at, it)| it.volumes.iter().map(move |volume| (volume.id, at))).collect();
     let mut reaches = BTreeMap::<VolumeId, Reach>::new();
     for (entry, ..) in edits {
         let Some(key) = entry.key().filter(|key| key.volume != VolumeId::CATALOG) else { continue };
         let reach = reaches.entry(key.volume).or_default();
         reach.ever = reach.ever.max(key.lba + 1);
-        if entry.version() > edition {
+        if Some(entry.version()) > stated.get(&key.volume).copied().or(found.edition) {
             reach.lately = reach.lately.max(key.lba + 1);
         }
     }

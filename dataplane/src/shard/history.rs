@@ -66,6 +66,8 @@ impl Map {
                     found.keeper = found.keeper.or(keeps.then_some(key.volume));
                 }
             }
+            // Counting these now spares a walk over all later snapshots.
+            let mut queued = 0;
             for (_, child) in self.lineage.children(key, versions.clone()) {
                 if found.count >= enough {
                     return found;
@@ -73,12 +75,13 @@ impl Map {
                 // A block that has a base is absent only at first.
                 match (self.older_from(child, Version(0)).next(), self.get(child)) {
                     (Some((until, Slot::ABSENT)), _) => pending.push((child, Version(0)..until)),
-                    (None, None)
-                        if self.lineage.is_active(child.volume) && found.count + 1 >= enough =>
-                    {
-                        return Viewers { count: enough, first: child.volume, ..found };
+                    (None, None) => {
+                        queued += usize::from(self.lineage.is_active(child.volume));
+                        if found.count + queued >= enough {
+                            return Viewers { count: enough, first: child.volume, ..found };
+                        }
+                        pending.push((child, Version(0)..Version::NEWEST));
                     }
-                    (None, None) => pending.push((child, Version(0)..Version::NEWEST)),
                     _ => {}
                 }
             }

@@ -76,7 +76,7 @@ fn recovery_and_salvage_find_every_change_to_a_long_list() {
 /// Makes the changes, lets the amendment with `text` in it rot, and salvages the store.
 fn salvaged_without(text: &str, changes: impl FnOnce(&mut Machine)) -> Machine {
     let (media, mut machine) = new_store();
-    (0..120).for_each(|number| _ = machine.create(&format!("v{number}"), 4096, false));
+    (0..200).for_each(|number| _ = machine.create(&format!("v{number}"), 4096, false));
     machine.close().unwrap();
     let mut machine = open(&media);
     // The first change of an opening is stored whole.
@@ -105,10 +105,14 @@ fn salvage_keeps_what_rests_on_a_volume_whose_amendment_has_rotted() {
         let snapshots = vec![(Clone::clone(&snapshot), uuid)];
         machine.change(Change::Snapshot { snapshots, time: 0, export: false });
         machine.change(Change::Clone { snapshot, name: name("clone"), uuid });
-        filled(machine, "later");
+        let later = filled(machine, "later");
+        machine.change(Change::Resize { name: name("later"), size: 8192, shrink: false });
+        machine.write(later, 4096, b"more").unwrap();
+        machine.change(Change::Resize { name: name("later"), size: 4096, shrink: true });
     });
+    assert_eq!(machine.handle.store().catalog().named(&name("later")).unwrap().size, 4096);
     let found = contents(&mut machine);
-    let lost = ["salvaged-122", "lost@then", "clone"].map(|name| (name, "lost"));
+    let lost = ["salvaged-202", "salvaged-202@then", "clone"].map(|name| (name, "lost"));
     for (name, data) in [("first", "firs"), ("later", "late")].into_iter().chain(lost) {
         assert!(found.contains(&(name.to_owned(), data.into())), "{name}");
     }
