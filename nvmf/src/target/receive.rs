@@ -21,6 +21,8 @@ const DIRECT_BYTES: usize = 16 << 10;
 /// Among large PDUs, how far to read past the current one.
 const PEEK_BYTES: usize = 1024;
 const DIRECT_PAGES_MAX: usize = 64;
+/// Large writes that arrive together should share a record, since each record costs a trip to the device.
+const LARGE_READS_MAX: usize = 4;
 /// A host that lets this much pile up unread is not listened to until it catches up.
 const BACKLOG_BYTES_MAX: usize = 128 << 10;
 
@@ -130,7 +132,7 @@ fn read_direct(
 }
 
 impl Connection {
-    /// Reads once, and parses what it can. Returns whether it got anywhere.
+    /// Reads once, or a few times among large PDUs, and parses what it can. Returns whether it got anywhere.
     #[inline]
     pub fn receive(&mut self, env: &mut Env<'_, '_>) -> bool {
         let was_paused = self.receiver.paused;
@@ -145,6 +147,16 @@ impl Connection {
         if !self.readable {
             return was_paused;
         }
+        for _ in 0..LARGE_READS_MAX {
+            self.read(env);
+            if !self.readable || !self.receiver.large || self.receiver.paused || self.closed {
+                break;
+            }
+        }
+        true
+    }
+
+    fn read(&mut self, env: &mut Env<'_, '_>) {
         match self.receiver.fill(&mut self.stream, &mut self.slots) {
             Ok((1.., more)) => {
                 self.readable = more;
@@ -159,7 +171,6 @@ impl Connection {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             _ => self.close(env),
         }
-        true
     }
 
     fn parse(&mut self, env: &mut Env<'_, '_>) {
