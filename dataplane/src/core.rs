@@ -56,7 +56,10 @@ impl Core {
         let mut busy = self.deliver() | self.shard.poll(&mut self.cx);
         // Twice, so that what the first round submits starts, and what it completes is answered.
         for _ in 0..2 {
-            let progress = self.poll_log() | self.deliver() | self.poll_devices();
+            let logged = self.poll_log();
+            // The other shards can work on what the log has ordered while this one does.
+            busy |= self.cx.mail.post(&self.cx.store.doorbells);
+            let progress = logged | self.deliver() | self.poll_devices();
             busy |= progress;
             if !progress {
                 break;

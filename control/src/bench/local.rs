@@ -13,6 +13,9 @@ use crate::directory::{Directory, Lock};
 use crate::inventory::open_store;
 use crate::units::Cores;
 
+/// Like a connection, it takes turns with the log and the shard, which other cores wait for.
+const STARTS_PER_POLL: usize = 64;
+
 type Outcome = Result<Tally>;
 
 struct Generator {
@@ -30,7 +33,8 @@ impl Frontend for Generator {
             return self.running.is_some();
         };
         let mut busy = false;
-        while let Some(Op { token, volume, access }) = job.next() {
+        for _ in 0..STARTS_PER_POLL {
+            let Some(Op { token, volume, access }) = job.next() else { break };
             let mut request = port.request(token);
             busy = true;
             match access {
