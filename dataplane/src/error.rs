@@ -139,8 +139,8 @@ pub enum OpenError {
     #[error("{device} and {other} are the same member of the store; give only one")]
     Duplicate { device: String, other: String },
     #[error(
-        "link {link} of the store is missing; attach it, and name all the devices to `skink import`. \
-         Without it, only a backup can bring the store back"
+        "link {link} of the store is missing; attach it, and name all the devices to `skink import` or \
+         `skink salvage`. Without it, only a backup can bring the store back"
     )]
     MissingLink { link: usize },
     #[error(

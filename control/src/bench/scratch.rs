@@ -55,9 +55,9 @@ pub fn with_volumes<T>(
     });
     let result = created.and_then(|()| work(appliance, &names));
     for name in names {
-        appliance
-            .call::<()>(Call::Delete { name: name.clone() })
-            .with_context(|| format!("cannot delete the scratch volume {name}"))?;
+        appliance.call::<()>(Call::Delete { name: name.clone() }).with_context(|| {
+            format!("{name} and other scratch volumes may be left; see `skink volume list`, and delete them")
+        })?;
     }
     result
 }

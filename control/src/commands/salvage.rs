@@ -92,7 +92,7 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
 
     forget_witness(directory);
     let reactors = run_quietly(open_store(directory, &lock, &config, config.brief_settings())?.0)?;
-    output::note("scrubbing, so that mirrors agree");
+    output::note("scrubbing");
     reactors.handle().scrub().wait()?;
     let volumes = reactors.handle().store().catalog().volumes().count();
     reactors.stop()?;

@@ -57,10 +57,12 @@ impl Amendment {
         self.retired.extend(later.retired);
         self.removed.extend(later.removed);
         self.programs.extend(later.programs);
-        // The amendment that took one of these off the list may be lost.
+        // The amendment that moved a host from one list to the other may be lost.
         self.hosts.extend(later.denied.iter().flatten().map(|host| (host.clone(), None)));
+        let mut denied = later.denied.or(self.denied);
+        let is_allowed = |host: &Nqn| later.hosts.get(host).is_some_and(Option::is_some);
+        denied.iter_mut().for_each(|denied| denied.retain(|host| !is_allowed(host)));
         self.hosts.extend(later.hosts);
-        let denied = later.denied.or(self.denied);
         Self { denied, last_id: later.last_id, last_nsid: later.last_nsid, ..self }
     }
 
