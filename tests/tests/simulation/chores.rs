@@ -45,12 +45,13 @@ pub struct Chore {
 }
 
 impl Chore {
-    /// It leaves `doomed`, and its mirror, in the store.
+    /// It leaves `doomed`, and its mirror, in the store. It removes a link only if it `may_shrink`.
     pub fn start(
         rng: &mut Rng,
         media: &mut Media,
         machine: &Machine,
         doomed: Option<&Member>,
+        may_shrink: bool,
     ) -> Self {
         let (topology, handle, mut failing) = (machine.topology(), &machine.handle, None);
         let member = rng.choice(topology.iter().collect::<Vec<_>>()).unwrap();
@@ -61,7 +62,7 @@ impl Chore {
                     .map(|&blocks| media.attach(blocks, rng.u64(..)));
                 ("links added", handle.add_link(&link, false))
             }
-            0..5 if doomed.is_none() => (
+            0..5 if doomed.is_none() && may_shrink => (
                 "links removed",
                 handle.remove_link(rng.choice(&topology.links).unwrap().0[0][0].id),
             ),

@@ -203,6 +203,7 @@ impl World {
                     &mut self.media,
                     &self.machine,
                     self.doomed.as_ref(),
+                    true,
                 ));
             }
             if death_at.take_if(|at| *at <= submitted).is_some() {
