@@ -89,6 +89,8 @@ impl Volume {
             && !(self.is_shelf && (is_snapshot || self.nsid.0 != 0))
             && (self.base.is_some() || !is_snapshot)
             && (self.is_ordinary() || !self.keeps_versions())
+            // Nobody could lift it.
+            && (self.is_ordinary() || self.max_iops.or(self.max_bandwidth).is_none())
             && self.points().all(|point| point.is_sound() && point.0 < Version::STORED_END)
     }
 }
