@@ -55,14 +55,17 @@ fn print_health(status: &Status, warnings: &[String]) -> Result<()> {
 
 fn print_traffic(status: &Status) -> Result<()> {
     let lifetime = &status.lifetime;
-    let (hosts, devices) =
-        (Size(lifetime.bytes_written), Size(lifetime.device_blocks_written * BLOCK_BYTES));
+    let (hosts, devices) = (
+        Size(lifetime.bytes_written),
+        Size(lifetime.device_blocks_written.saturating_mul(BLOCK_BYTES)),
+    );
     let amplification = status.write_amplification.map_or("-".to_owned(), |it| format!("{it:.2}"));
     field(
         "written",
         format!("{hosts} by hosts, {devices} to devices; write amplification {amplification}"),
     )?;
-    let cached = percent(lifetime.cache_hits, lifetime.cache_hits + lifetime.cache_misses);
+    let cached =
+        percent(lifetime.cache_hits, lifetime.cache_hits.saturating_add(lifetime.cache_misses));
     let tail = status.tail_hit_rate.map_or("-".to_owned(), |rate| format!("{:.0}%", 100.0 * rate));
     field(
         "read",
@@ -77,7 +80,7 @@ fn print_traffic(status: &Status) -> Result<()> {
         format!(
             "{}, {} copied{saving}",
             word(status.cleaner),
-            Size(lifetime.blocks_moved * BLOCK_BYTES)
+            Size(lifetime.blocks_moved.saturating_mul(BLOCK_BYTES))
         ),
     )?;
     status.task.iter().try_for_each(|task| {

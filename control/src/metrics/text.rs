@@ -72,12 +72,12 @@ impl Page {
             (
                 "device_written_bytes_total",
                 "What that has cost the devices; mirrors count once.",
-                life.device_blocks_written * BLOCK_BYTES,
+                life.device_blocks_written.saturating_mul(BLOCK_BYTES),
             ),
             (
                 "cleaner_copied_bytes_total",
                 "What the cleaner has copied.",
-                life.blocks_moved * BLOCK_BYTES,
+                life.blocks_moved.saturating_mul(BLOCK_BYTES),
             ),
             (
                 "media_errors_total",

@@ -88,9 +88,11 @@ fn summary(span: Span<'_>, is_live: bool) -> Vec<Line<'static>> {
         });
         lines.push(field(if row == 0 { "core load" } else { "" }, cells));
     }
-    let (written, moved) =
-        (span.rate(|it| it.bytes_written), span.rate(|it| it.blocks_moved * BLOCK_BYTES));
-    let cost = span.rate(|it| it.device_blocks_written * BLOCK_BYTES) / written;
+    let (written, moved) = (
+        span.rate(|it| it.bytes_written),
+        span.rate(|it| it.blocks_moved.saturating_mul(BLOCK_BYTES)),
+    );
+    let cost = span.rate(|it| it.device_blocks_written.saturating_mul(BLOCK_BYTES)) / written;
     let cost = if cost.is_finite() { format!("{cost:.2}") } else { "-".to_owned() };
     lines.push(text(
         "cleaner",

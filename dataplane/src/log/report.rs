@@ -60,9 +60,12 @@ impl Log {
             cleaner: store.settings.cleaner,
             power_saving: store.settings.power_saving,
             task: self.task_status(cx),
-            tail_hit_rate: ratio(lifetime.tail_hits, lifetime.tail_hits + lifetime.tail_misses),
+            tail_hit_rate: ratio(
+                lifetime.tail_hits,
+                lifetime.tail_hits.saturating_add(lifetime.tail_misses),
+            ),
             write_amplification: ratio(
-                lifetime.device_blocks_written * BLOCK_BYTES,
+                lifetime.device_blocks_written.saturating_mul(BLOCK_BYTES),
                 lifetime.bytes_written,
             ),
             cores: store.settings.cores,
