@@ -129,6 +129,11 @@ impl Admin {
         self.event_due = !self.changed_namespaces.is_empty();
     }
 
+    /// The addresses that discovery reports have changed.
+    pub fn notice_ports(&mut self) {
+        self.event_due |= self.controller.is_discovery && self.admitted;
+    }
+
     /// The host has read the log that an event pointed to.
     pub fn event_handled(&mut self) {
         (self.event_due, self.event_masked) = (false, false);

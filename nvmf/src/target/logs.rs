@@ -126,27 +126,15 @@ fn command_effects() -> Vec<u8> {
     page
 }
 
-/// Where a host that has reached `local` can find a listener, if it can.
-fn seen_from(local: SocketAddr, listener: SocketAddr) -> Option<SocketAddr> {
-    let (ours, theirs) = (local.ip().to_canonical(), listener.ip().to_canonical());
-    match theirs.is_unspecified() {
-        true => {
-            (theirs.is_ipv6() || ours.is_ipv4()).then_some(SocketAddr::new(ours, listener.port()))
-        }
-        false => (ours.is_loopback() || !theirs.is_loopback())
-            .then_some(SocketAddr::new(theirs, listener.port())),
-    }
-}
-
 /// The subsystem at each listener, first the one that the host has just used; and this service there.
 fn discovery(shared: &Shared, admin: &Admin, stream: &TcpStream) -> Result<Vec<u8>, Status> {
     let local = stream.local_addr().map_err(|_| Status::INTERNAL_ERROR)?;
     let host = shared.namespaces.catalog.hosts().get(&admin.controller.host);
     let needs_tls = host.is_some_and(|host| host.keys.tls.is_some());
-    let listeners = shared.subsystem.listeners.get().into_iter().flatten().zip(1..);
-    let mut ports: Vec<(_, u16)> =
-        listeners.filter_map(|(&it, id)| Some((seen_from(local, it)?, id))).collect();
-    ports.sort_by_key(|&(address, _)| Some(address) != seen_from(local, local));
+    let (ports, ports_edition) = {
+        let ports = shared.subsystem.ports();
+        (ports.seen_from(local), ports.edition)
+    };
     let entry = |(address, id): (SocketAddr, u16)| DiscoveryEntry {
         trtype: TRTYPE_TCP,
         adrfam: if address.is_ipv4() { 1 } else { 2 },
@@ -170,7 +158,8 @@ fn discovery(shared: &Shared, admin: &Admin, stream: &TcpStream) -> Result<Vec<u
         subnqn: padded(fabrics::DISCOVERY_NQN, 0),
         ..first
     }));
-    let (genctr, numrec) = ((shared.namespaces.edition + 1).into(), (entries.len() as u64).into());
+    let genctr = (shared.namespaces.edition + ports_edition).into();
+    let numrec = (entries.len() as u64).into();
     Ok([DiscoveryHeader { genctr, numrec, ..Default::default() }.as_bytes(), entries.as_bytes()]
         .concat())
 }

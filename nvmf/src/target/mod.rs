@@ -18,6 +18,7 @@ mod invocations;
 mod logs;
 mod outbound;
 mod poller;
+mod ports;
 mod receive;
 mod reservations;
 mod subsystem;

@@ -39,33 +39,23 @@ pub struct Target {
     /// The connections that may have work without a further event.
     listed: Vec<usize>,
     answered: u64,
+    ports_edition: u64,
     last_tick: Tick,
 }
 
 impl Target {
-    /// One target for each of the store's cores, in order. They share out the listeners' connections.
+    /// One target for each of the store's cores, in order. They share out the connections of
+    /// `listeners`, and of those that [`Subsystem::listen`] adds.
     pub fn for_cores(
         subsystem: &Arc<Subsystem>,
-        mut listeners: Vec<TcpListener>,
+        listeners: Vec<TcpListener>,
     ) -> io::Result<Vec<Self>> {
-        let addresses = listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?;
-        subsystem.listeners.set(addresses).map_err(|_| io::ErrorKind::AlreadyExists)?;
-        subsystem
-            .cores
-            .iter()
-            .map(|_| Self::new(subsystem, std::mem::take(&mut listeners)))
-            .collect()
+        listeners.into_iter().try_for_each(|listener| subsystem.listen(listener))?;
+        subsystem.cores.iter().map(|_| Self::new(subsystem)).collect()
     }
 
-    fn new(subsystem: &Arc<Subsystem>, listeners: Vec<TcpListener>) -> io::Result<Self> {
+    fn new(subsystem: &Arc<Subsystem>) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        for listener in &listeners {
-            listener.set_nonblocking(true)?;
-            epoll.add(
-                listener,
-                EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, LISTENER),
-            )?;
-        }
         let (store, edition) = (&subsystem.store, subsystem.store.catalog_edition());
         Ok(Self {
             shared: Shared {
@@ -74,15 +64,47 @@ impl Target {
                 namespaces: Arc::new(Namespaces { catalog: store.catalog(), edition }),
             },
             epoll,
-            events: vec![EpollEvent::empty(); CONNECTIONS_MAX + listeners.len()],
-            listeners,
+            events: vec![EpollEvent::empty(); CONNECTIONS_MAX],
+            listeners: Vec::new(),
             acceptable: false,
             next_core: 0,
             connections: Slab::new(),
             listed: Vec::new(),
             answered: 0,
+            ports_edition: 0,
             last_tick: Tick::default(),
         })
+    }
+
+    fn take_listeners(&mut self) {
+        while let Some(listener) = self.shared.subsystem.new_listeners.pop() {
+            let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, LISTENER);
+            if let Err(error) = self.epoll.add(&listener, event) {
+                tracing::warn!(
+                    "a listener cannot be watched, so it will be slow to accept: {error}"
+                );
+            }
+            self.events.push(EpollEvent::empty());
+            self.listeners.push(listener);
+        }
+    }
+
+    /// Looks over what may have changed without an event on any socket.
+    #[cold]
+    fn answer_roll_call(&mut self, port: &mut Port<'_>, roll_call: u64) {
+        if port.core() == CoreId(0) {
+            self.take_listeners();
+        }
+        let ports = self.shared.subsystem.ports().edition;
+        let moved = std::mem::replace(&mut self.ports_edition, ports) != ports;
+        self.visit_all(port, |connection, env| {
+            close_if_orphaned(connection, env);
+            if moved && let Role::Admin(admin) = &mut connection.role {
+                admin.notice_ports();
+            }
+        });
+        self.answered = roll_call;
+        self.shared.subsystem.cores[port.core().0].answered.store(roll_call, Ordering::Release);
     }
 
     fn accept(&mut self) {
@@ -231,9 +253,7 @@ impl Frontend for Target {
         let roll_call = self.shared.subsystem.roll_call.load(Ordering::Acquire);
         let mut busy = self.gather_events(port) | self.housekeep(port);
         if roll_call != self.answered {
-            self.visit_all(port, close_if_orphaned);
-            self.answered = roll_call;
-            self.shared.subsystem.cores[port.core().0].answered.store(roll_call, Ordering::Release);
+            self.answer_roll_call(port, roll_call);
         }
         let env = &mut Env { shared: &mut self.shared, port };
         for &key in &self.listed {

@@ -1,12 +1,13 @@
 //! What the cores' targets share.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::io;
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use crossbeam_queue::ArrayQueue;
+use crossbeam_queue::{ArrayQueue, SegQueue};
 use skink_dataplane::{Catalog, CoreId, Host, Nqn, Store};
 use skink_security::tls::Stream;
 
@@ -14,6 +15,7 @@ use super::CONNECTIONS_MAX;
 use super::controller::Controller;
 use super::gatekeeper::{self, Errand};
 use super::invocations::Unclaimed;
+use super::ports::{Listening, Ports};
 
 /// IDs from FFF0h up are reserved.
 const CONTROLLER_ID_MAX: u16 = 0xffef;
@@ -65,7 +67,9 @@ pub struct Subsystem {
     pub(super) connections: AtomicUsize,
     /// Raised to make every core look over its connections, and then answer.
     pub(super) roll_call: AtomicU64,
-    pub(super) listeners: OnceLock<Vec<SocketAddr>>,
+    /// On their way to the first core, which takes them at a roll call.
+    pub(super) new_listeners: SegQueue<TcpListener>,
+    ports: Mutex<Ports>,
     pub(super) unclaimed: Unclaimed,
     strangers: Strangers,
     errands: Sender<Errand>,
@@ -74,7 +78,7 @@ pub struct Subsystem {
 
 impl Subsystem {
     /// Starts a thread for handshakes, which may run on any CPU that the caller may.
-    pub fn new(store: Arc<Store>, nqn: Nqn, strangers: Strangers) -> std::io::Result<Arc<Self>> {
+    pub fn new(store: Arc<Store>, nqn: Nqn, strangers: Strangers) -> io::Result<Arc<Self>> {
         let (errands, received) = mpsc::channel();
         let share = |_| CoreShare {
             arrivals: ArrayQueue::new(CONNECTIONS_MAX),
@@ -86,7 +90,8 @@ impl Subsystem {
             store,
             connections: AtomicUsize::new(0),
             roll_call: AtomicU64::new(0),
-            listeners: OnceLock::new(),
+            new_listeners: SegQueue::new(),
+            ports: Mutex::default(),
             unclaimed: Unclaimed::default(),
             strangers,
             errands,
@@ -96,6 +101,26 @@ impl Subsystem {
             (Arc::downgrade(&subsystem), std::thread::Builder::new().name("gatekeeper".into()));
         thread.spawn(move || gatekeeper::run(&weak, &received))?;
         Ok(subsystem)
+    }
+
+    /// Serves on `listener` too, before or after the targets have started. Discovery then reports it.
+    pub fn listen(&self, listener: TcpListener) -> io::Result<()> {
+        listener.set_nonblocking(true)?;
+        self.ports().add(Listening::of(&listener)?);
+        self.new_listeners.push(listener);
+        self.call_roll();
+        Ok(())
+    }
+
+    /// Makes discovery report `addresses` in place of the listeners', or with none those again. An
+    /// unspecified address stands for the one that the host has reached.
+    pub fn advertise(&self, addresses: Vec<SocketAddr>) {
+        self.ports().advertise(addresses);
+        self.call_roll();
+    }
+
+    pub(super) fn ports(&self) -> MutexGuard<'_, Ports> {
+        self.ports.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn dispatch(&self, errand: Errand) {
