@@ -238,22 +238,22 @@ impl Port {
         (errors == IS_DRIVE_ERROR && status & TFD_BUSY == 0).then_some((status >> 8) as u8)
     }
 
-    fn complete(&self) -> bool {
+    fn complete(&self, limit: Duration) -> bool {
         self.issue(1, false);
         let finished = || Some(self.progress(1, false)).filter(|&it| it != Some(0));
-        wait_for(self.controller.patience.command(), finished).flatten().is_some()
+        wait_for(limit, finished).flatten().is_some()
     }
 
-    /// Runs a command without data on an idle port. Returns whether it succeeded.
+    /// Runs a command that empties the cache, on an idle port. Returns whether it succeeded.
     pub fn run(&self, command: u8) -> bool {
         self.prepare(0, &Fis::new(command, 0, 0), 0, std::iter::empty());
-        self.complete()
+        self.complete(self.controller.patience.long_command())
     }
 
     pub fn fetch(&self, fis: &Fis) -> Option<Sector> {
         self.memory.zero(DATA..DATA + size_of::<Sector>());
         self.prepare(0, fis, size_of::<Sector>() as u64, std::iter::once(self.memory.bus(DATA)));
-        self.complete().then(|| self.memory.get(DATA))
+        self.complete(self.controller.patience.command()).then(|| self.memory.get(DATA))
     }
 }
 

@@ -110,7 +110,13 @@ impl Engine {
         // Its pollers may only have been slow to look.
         self.reap(disk);
         let now = disk.supervisor.ticks();
-        let is_overdue = |job: &Job| now.wrapping_sub(job.tick) > Patience::COMMAND_TICKS;
+        let is_overdue = |job: &Job| {
+            let limit = match job.io.operation {
+                Operation::Flush => Patience::LONG_COMMAND_TICKS,
+                _ => Patience::COMMAND_TICKS,
+            };
+            now.wrapping_sub(job.tick) > limit
+        };
         if self.needs_recovery || self.slots.iter().flatten().any(is_overdue) {
             return self.recover(disk, !self.needs_recovery);
         }
@@ -155,7 +161,7 @@ impl Charge for Arc<Disk> {
         }
         self.supervise(|engine| {
             let limit =
-                engine.port.as_ref().expect("it is supervised").controller.patience.command();
+                engine.port.as_ref().expect("it is supervised").controller.patience.long_command();
             let mut has_drained = || {
                 engine.reap(&self);
                 (engine.active == 0 || engine.needs_recovery).then_some(!engine.needs_recovery)

@@ -1,6 +1,7 @@
 //! A fake AHCI controller, and its drives.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
 
 use super::{Bus, Medium, Model};
 use crate::ahci::ata::{self, Fis, Sector};
@@ -42,12 +43,15 @@ pub struct SataDisk {
     pub deaf_resets: u32,
     /// For the next commands, in turn.
     pub faults: VecDeque<SataFault>,
+    /// How long a flush takes. A reset makes it start again.
+    pub flush_time: Duration,
     pub is_spinning: bool,
     pub resets: u64,
     /// The most commands that it has had at once.
     pub deepest: u32,
     registers: BTreeMap<u32, u32>,
     is_hung: bool,
+    flushing_since: Option<Instant>,
     /// The queued command that has failed, and its error, until the log is read.
     failed: Option<(u8, u8)>,
 }
@@ -71,11 +75,13 @@ impl SataDisk {
             blinks_in_recovery: false,
             deaf_resets: 0,
             faults: VecDeque::new(),
+            flush_time: Duration::ZERO,
             is_spinning: true,
             resets: 0,
             deepest: 0,
             registers: [(TFD, 0x7f | TFD_BUSY)].into(),
             is_hung: false,
+            flushing_since: None,
             failed: None,
         }
     }
@@ -130,6 +136,10 @@ impl SataDisk {
             fis.count.get()
         });
         let writes = [ata::WRITE_QUEUED, ata::WRITE_DMA].contains(&fis.command);
+        if fis.command == ata::FLUSH {
+            self.flushing_since.get_or_insert_with(Instant::now);
+            self.flushing_since.take_if(|since| since.elapsed() >= self.flush_time)?;
+        }
         match fis.command {
             _ if self.is_hung => return None,
             ata::READ_LOG if self.blinks_in_recovery => {
@@ -259,6 +269,7 @@ impl SataDisk {
             SCTL if value & 15 == 1 => {
                 bus.expect(!is_running, "a link is reset only while its port is stopped");
                 (self.is_hung, self.failed, self.resets) = (false, None, self.resets + 1);
+                self.flushing_since = None;
                 let link = if self.deaf_resets == 0 { LINK_UP } else { 0 };
                 self.deaf_resets = self.deaf_resets.saturating_sub(1);
                 self.registers.extend([(TFD, READY), (SIG, SIG_DISK), (SSTS, link)]);

@@ -54,6 +54,10 @@ pub struct Nvme {
     /// How long CSTS takes to follow CC, and how long CAP says that it may, in halves of a second.
     pub delay: Duration,
     pub timeout: u8,
+    /// How long CRTO says that it may take, if it has that register.
+    pub ready_timeout: Option<u16>,
+    /// The admin queues must have a multiple of so many entries.
+    pub admin_multiple: u32,
     pub namespaces: BTreeMap<u32, Medium>,
     pub health: Health,
     pub refuses_queues: bool,
@@ -85,6 +89,8 @@ impl Nvme {
             serial: "fake",
             delay: Duration::ZERO,
             timeout: 1,
+            ready_timeout: None,
+            admin_multiple: 1,
             namespaces: [(1, medium)].into(),
             health: Health::default(),
             refuses_queues: false,
@@ -145,6 +151,7 @@ impl Nvme {
                 value == CC_ENABLE | CC_ENTRY_SIZES,
                 "CC has the NVM set, 4 KiB pages and entry sizes",
             );
+            self.is_fatal = !((self.register(AQA) & 0xfff) + 1).is_multiple_of(self.admin_multiple);
             let ring = |at: u32, shift: u32| Ring {
                 base: u64::from(self.register(at + 4)) << 32 | u64::from(self.register(at)),
                 entries: (self.register(AQA) >> shift) as u16 + 1,
@@ -351,11 +358,15 @@ impl Nvme {
 }
 
 impl Model for Nvme {
-    fn read(&mut self, _: &mut Bus, offset: u32) -> u32 {
+    fn read(&mut self, bus: &mut Bus, offset: u32) -> u32 {
         const CAP_HIGH: u32 = CAP + 4;
         match offset {
             CAP => u32::from(self.timeout) << 24 | 1 << 16 | u32::from(self.entries_max - 1),
-            CAP_HIGH => 1 << 5 | self.stride,
+            CAP_HIGH => 1 << 5 | self.stride | self.ready_timeout.map_or(0, |_| CAP_HIGH_CRWMS),
+            CRTO => {
+                bus.expect(self.ready_timeout.is_some(), "CRTO is read only if CAP lists it");
+                self.ready_timeout.unwrap_or(0).into()
+            }
             CSTS => {
                 let bits = [
                     (self.is_ready(), CSTS_READY),

@@ -62,7 +62,10 @@ pub mod register {
     pub const AQA: u32 = 0x24;
     pub const ASQ: u32 = 0x28;
     pub const ACQ: u32 = 0x30;
+    pub const CRTO: u32 = 0x68;
     pub const DOORBELLS: u32 = 0x1000;
+    /// In the upper half of CAP: CRTO says how long it takes to be ready, media included.
+    pub const CAP_HIGH_CRWMS: u32 = 1 << 27;
     pub const CC_ENABLE: u32 = 1;
     pub const CC_SHUTDOWN_NORMAL: u32 = 1 << 14;
     pub const CC_SHUTDOWN: u32 = 3 << 14;

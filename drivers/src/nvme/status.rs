@@ -43,6 +43,7 @@ statuses! {
     CAPACITY_EXCEEDED = DO_NOT_RETRY | 0x81, "Capacity Exceeded";
     NAMESPACE_NOT_READY = 0x82, "Namespace Not Ready";
     RESERVATION_CONFLICT = DO_NOT_RETRY | 0x83, "Reservation Conflict";
+    FORMAT_IN_PROGRESS = 0x84, "Format In Progress";
     ASYNC_EVENT_LIMIT = DO_NOT_RETRY | 0x105, "Asynchronous Event Request Limit Exceeded";
     INVALID_LOG_PAGE = DO_NOT_RETRY | 0x109, "Invalid Log Page";
     FEATURE_NOT_SAVEABLE = DO_NOT_RETRY | 0x10d, "Feature Identifier Not Saveable";
@@ -78,6 +79,11 @@ impl Status {
     /// The code and its type, without the hints.
     pub fn code(self) -> u16 {
         self.0 & 0x7ff
+    }
+
+    /// Whether the same command is expected to fail again.
+    pub fn forbids_retry(self) -> bool {
+        self.0 & DO_NOT_RETRY != 0
     }
 
     pub fn ok(self) -> Result<(), Self> {

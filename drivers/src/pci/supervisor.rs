@@ -33,8 +33,15 @@ impl Patience {
     /// For a command, as in Linux. A disk can spin up within it.
     pub(crate) const COMMAND_TICKS: u32 = 30;
 
+    /// For an NVMe admin command and for a SATA flush, again as in Linux.
+    pub(crate) const LONG_COMMAND_TICKS: u32 = 60;
+
     pub(crate) fn command(self) -> Duration {
         self.tick * Self::COMMAND_TICKS
+    }
+
+    pub(crate) fn long_command(self) -> Duration {
+        self.tick * Self::LONG_COMMAND_TICKS
     }
 }
 

@@ -10,8 +10,8 @@ use crate::PAGE_BYTES;
 use crate::nvme::{ALL_NAMESPACES, Command, Health, Status, admin, feature, log, register};
 use crate::pci::{BusAddress, DriveError, Function, GONE, Patience, wait_for};
 
-/// The least that the specification allows is 2.
-const ENTRIES: u16 = 8;
+/// The specification allows 2, but Hyper-V's controller takes only whole pages of commands.
+const ENTRIES: u16 = 64;
 const QUEUES_MAX: u32 = 1024;
 /// In a command that creates a queue.
 const CONTIGUOUS: u32 = 1;
@@ -37,7 +37,6 @@ pub(super) struct Admin {
     patience: Patience,
     rings: Rings,
     next_id: u16,
-    ready_within: Duration,
     /// The most entries in an I/O queue.
     pub entries: u16,
     pub stride: u32,
@@ -66,7 +65,6 @@ impl Admin {
             function,
             patience,
             next_id: 0,
-            ready_within: Duration::from_millis(500) * (1 + (low >> 24)),
             entries: ((low & 0xffff) + 1).min(ENTRIES_MAX.into()) as u16,
             stride,
             answers: false,
@@ -75,6 +73,15 @@ impl Admin {
 
     pub fn status(&self) -> Result<u32, DriveError> {
         Some(self.function.read(register::CSTS)).filter(|&status| status != GONE).ok_or_else(gone)
+    }
+
+    /// How long CSTS.RDY may take to follow CC.EN. CAP.TO ends at 127.5 s, and CRTO has the rest,
+    /// though some controllers put too little there. Both may change when CC is written.
+    fn ready_within(&self) -> Duration {
+        let [low, high] = [0, 4].map(|half| self.function.read(register::CAP + half));
+        let has_crto = high & register::CAP_HIGH_CRWMS != 0;
+        let with_media = if has_crto { self.function.read(register::CRTO) & 0xffff } else { 0 };
+        Duration::from_millis(500) * (1 + with_media.max(low >> 24))
     }
 
     fn await_status(
@@ -97,14 +104,14 @@ impl Admin {
         if configuration & register::CC_ENABLE != 0 {
             // Disabling one that is still starting is undefined, so that is the last resort.
             let settled = |status| status & (register::CSTS_READY | register::CSTS_FATAL) != 0;
-            let _ = self.await_status(self.ready_within, "start", settled);
+            let _ = self.await_status(self.ready_within(), "start", settled);
             self.function.write(
                 register::CC,
                 configuration & !(register::CC_ENABLE | register::CC_SHUTDOWN),
             );
         }
         let stopped = |status| status & (register::CSTS_READY | register::CSTS_FATAL) == 0;
-        self.await_status(self.ready_within, "reset", stopped).map(drop)
+        self.await_status(self.ready_within(), "reset", stopped).map(drop)
     }
 
     /// Returns how many I/O queues it has.
@@ -122,7 +129,7 @@ impl Admin {
         function.write(register::CC, register::CC_ENTRY_SIZES);
         function.write(register::CC, register::CC_ENTRY_SIZES | register::CC_ENABLE);
         let settled = |status| status & (register::CSTS_READY | register::CSTS_FATAL) != 0;
-        if self.await_status(self.ready_within, "become ready", settled)? & register::CSTS_FATAL
+        if self.await_status(self.ready_within(), "become ready", settled)? & register::CSTS_FATAL
             != 0
         {
             return Err(DriveError::Broken("it reports a fatal error as it starts".to_owned()));
@@ -142,7 +149,7 @@ impl Admin {
     pub fn shut_down(&mut self, asked: Duration) -> Result<(), DriveError> {
         let configuration = self.function.read(register::CC) & !register::CC_SHUTDOWN;
         self.function.write(register::CC, configuration | register::CC_SHUTDOWN_NORMAL);
-        let limit = asked.clamp(self.patience.command(), 2 * self.patience.command());
+        let limit = asked.clamp(self.patience.command(), self.patience.long_command());
         let is_down = |status| status & register::CSTS_SHUTDOWN == register::CSTS_SHUT_DOWN;
         self.answers = false;
         self.await_status(limit, "shut down", is_down).map(drop)
@@ -160,7 +167,7 @@ impl Admin {
         rings.ring(function);
         let has_failed = || function.read(register::CSTS) & register::CSTS_FATAL != 0;
         let answer = || rings.pop().map(Some).or_else(|| has_failed().then_some(None));
-        let completion = wait_for(self.patience.command(), answer).flatten();
+        let completion = wait_for(self.patience.long_command(), answer).flatten();
         let Some(completion) = completion.filter(|it| it.cid == command.cid) else {
             self.answers = false;
             return Err(Failure::Silent(command.opcode));

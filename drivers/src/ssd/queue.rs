@@ -56,15 +56,13 @@ pub(super) struct NvmeQueue {
     trivial: Vec<Io>,
 }
 
-/// Whether the command did nothing wrong, and may succeed later.
-fn is_passing(status: Status) -> bool {
-    let passing = [
-        Status::ABORT_REQUESTED,
-        Status::QUEUE_DELETED,
-        Status::INTERRUPTED,
-        Status::NAMESPACE_NOT_READY,
-    ];
-    passing.iter().any(|it| it.code() == status.code())
+/// Whether the command was not carried out, through no fault of its own, and may be later.
+fn is_postponed(status: Status) -> bool {
+    let is_among = |statuses: &[Status]| statuses.iter().any(|it| it.code() == status.code());
+    let not_yet = [Status::INTERRUPTED, Status::NAMESPACE_NOT_READY, Status::FORMAT_IN_PROGRESS];
+    // The driver itself asks for these two.
+    is_among(&[Status::ABORT_REQUESTED, Status::QUEUE_DELETED])
+        || is_among(&not_yet) && !status.forbids_retry()
 }
 
 impl NvmeQueue {
@@ -171,11 +169,15 @@ impl NvmeQueue {
 
     #[cold]
     fn fail(&mut self, piece: Piece, status: Status, done: &mut Vec<Io>) {
-        match is_passing(status) {
-            true if piece.tries < TRIES_MAX => {
-                self.resting.push(Piece { tick: self.tick, ..piece })
-            }
+        // A flush that has failed may have dropped data, and yet succeed the next time.
+        let is_flush = self.transfers[piece.transfer as usize].io.operation == Operation::Flush;
+        let has_tries = piece.tries < TRIES_MAX;
+        match is_postponed(status) {
+            true if has_tries => self.resting.push(Piece { tick: self.tick, ..piece }),
             true => self.finish(piece, Err(Errno::ETIMEDOUT), done),
+            false if has_tries && !is_flush && !status.forbids_retry() => {
+                self.waiting.push_back(piece);
+            }
             false => self.finish(piece, Err(Errno::EIO), done),
         }
     }
