@@ -9,20 +9,20 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
 
-use memmap2::{Advice, MmapOptions, MmapRaw};
+use memmap2::Advice;
 
 use crate::hints::prefetch;
+use crate::mapping::{AlignedMemory, HUGE_PAGE_BYTES};
 use crate::pci::Region;
 
 /// The size of a page, and of a block on every device.
 pub const PAGE_BYTES: usize = 4096;
-const HUGE_PAGE_BITS: u8 = 21;
 const WORD_PAGES: usize = 64;
 /// How many of the words that it last used an allocator tries first.
 const RECENT_WORDS: usize = 16;
 
 struct Shared {
-    mapping: MmapRaw,
+    mapping: AlignedMemory,
     huge: bool,
     populated: AtomicBool,
     holders: Box<[AtomicU32]>,
@@ -55,18 +55,15 @@ pub struct Arena(Arc<Owner>);
 impl Arena {
     /// Maps at least `pages` pages: on reserved huge pages if there are enough, else ordinary ones.
     pub fn new(pages: usize) -> io::Result<Self> {
-        let pages = pages.max(1).next_multiple_of((1 << HUGE_PAGE_BITS) / PAGE_BYTES);
+        let pages = pages.max(1).next_multiple_of(HUGE_PAGE_BYTES / PAGE_BYTES);
         u32::try_from(pages).map_err(|_| io::ErrorKind::OutOfMemory)?;
-        let mut options = MmapOptions::new();
-        options.len(pages * PAGE_BYTES);
-        let (mapping, huge) = match options.clone().huge(Some(HUGE_PAGE_BITS)).map_anon() {
+        let (mapping, huge) = match AlignedMemory::on_huge_pages(pages * PAGE_BYTES) {
             Ok(mapping) => (mapping, true),
-            Err(_) => (options.map_anon()?, false),
+            Err(_) => (AlignedMemory::new(pages * PAGE_BYTES, HUGE_PAGE_BYTES)?, false),
         };
-        // Only a hint: a kernel without transparent huge pages refuses it.
-        let _ = mapping.advise(Advice::HugePage);
+        mapping.advise(Advice::HugePage);
         let shared = Shared {
-            mapping: mapping.into(),
+            mapping,
             huge,
             populated: AtomicBool::new(false),
             holders: (0..pages).map(|_| AtomicU32::new(0)).collect(),
@@ -87,13 +84,13 @@ impl Arena {
 
     /// The size of the mapping.
     pub fn bytes(&self) -> usize {
-        self.shared().mapping.len()
+        self.shared().mapping.bytes()
     }
 
     /// Faults the memory in now, so that no I/O waits for it later.
     pub fn populate(&self) {
         // An older kernel refuses, and then faults on first use.
-        let _ = self.shared().mapping.advise(Advice::PopulateWrite);
+        self.shared().mapping.advise(Advice::PopulateWrite);
         self.shared().populated.store(true, Ordering::Relaxed);
     }
 
@@ -110,8 +107,7 @@ impl Arena {
 
     /// The addresses of the mapping, if it has been populated and so costs nothing more to pin.
     pub(crate) fn resident(&self) -> Option<std::ops::Range<usize>> {
-        let start = self.shared().mapping.as_mut_ptr().expose_provenance();
-        self.shared().populated.load(Ordering::Relaxed).then(|| start..start + self.bytes())
+        self.shared().populated.load(Ordering::Relaxed).then(|| self.shared().mapping.addresses())
     }
 
     /// An allocator for one thread.
@@ -218,7 +214,7 @@ impl Page {
 
     #[inline]
     pub(crate) fn address(&self) -> *mut u8 {
-        self.shared().mapping.as_mut_ptr().wrapping_add(self.index as usize * PAGE_BYTES)
+        self.shared().mapping.start().wrapping_add(self.index as usize * PAGE_BYTES)
     }
 
     /// Prepares for the page to be cloned and read.

@@ -27,7 +27,7 @@ pub enum Operation {
     /// Makes durable every write that completed, on any queue, before this was submitted.
     Flush,
     /// Says that this many blocks are no longer needed, so that they may hold anything afterwards.
-    /// A device that has no use for that does nothing.
+    /// A device that has no use for that does nothing. Once complete it cannot undo a later write.
     Deallocate(u32),
 }
 
@@ -113,6 +113,10 @@ pub trait Device: Send + Sync {
     /// The latest that is known of the drive, if Skink's own driver runs it.
     fn report(&self) -> Option<DriveReport> {
         None
+    }
+    /// Its latest temperature, if it has a sensor. It does not wait for the drive.
+    fn celsius(&self) -> Option<i32> {
+        self.report()?.celsius
     }
     /// A new queue, for transfers whose pages come from `arena`.
     fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>>;

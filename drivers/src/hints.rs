@@ -4,7 +4,8 @@ use std::ptr::NonNull;
 
 use nix::sys::mman::{MmapAdvise, madvise};
 
-use crate::PAGE_BYTES;
+/// Advice must start on a page, and those of processors are this large at most.
+const PAGE_BYTES: usize = 64 << 10;
 
 /// Starts to bring `value` into the cache. Misses that overlap cost little more than one.
 #[inline]

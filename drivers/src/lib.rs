@@ -9,6 +9,7 @@ mod device;
 pub mod fake;
 pub mod file;
 pub mod hints;
+mod mapping;
 pub mod memory;
 pub mod model;
 pub mod nvme;
@@ -16,7 +17,6 @@ pub mod passthrough;
 pub mod pci;
 pub mod sim;
 pub mod ssd;
-mod uring;
 
 pub use arena::{Allocator, Arena, PAGE_BYTES, Page};
 pub use crc::{Crc, CrcStream};

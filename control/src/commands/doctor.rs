@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use serde::Serialize;
+use skink_drivers::file::{self, Interface};
 use skink_drivers::pci::sysfs::{self, Slot};
 use skink_drivers::pci::{DriveError, binding};
 
@@ -107,12 +108,15 @@ pub fn examine(config: &Config) -> Result<Findings> {
         ["nr_hugepages", "free_hugepages"].map(|name| count(name).unwrap_or(0));
     let memlock = Some(getrlimit(Resource::RLIMIT_MEMLOCK)?.1)
         .filter(|&it| it != RLIM_INFINITY && !sysfs::may_lock_all());
-    let (io_uring, iommu) = (skink_drivers::file::probe(), sysfs::has_iommu());
+    let (interface, iommu) = (file::probe(), sysfs::has_iommu());
 
     let mut problems = Vec::new();
     let mut note = |blocking, text| problems.push(Problem { text, blocking });
-    if let Err(error) = &io_uring {
-        note(specs.iter().any(|it| matches!(it, DeviceSpec::File(..))), error.to_string());
+    let has_files = specs.iter().any(|it| matches!(it, DeviceSpec::File(..)));
+    match &interface {
+        Ok(Interface::IoUring) => {}
+        Ok(Interface::Aio(why)) => note(false, why.clone()),
+        Err(error) => note(has_files, error.to_string()),
     }
     if !iommu {
         note(
@@ -152,7 +156,8 @@ pub fn examine(config: &Config) -> Result<Findings> {
             ),
         );
     }
-    let (io_uring, controllers) = (io_uring.is_ok(), slots.iter().map(describe).collect());
+    let io_uring = matches!(interface, Ok(Interface::IoUring));
+    let controllers = slots.iter().map(describe).collect();
     Ok(Findings {
         io_uring,
         iommu,

@@ -7,6 +7,7 @@ mod cells;
 mod chain;
 mod cluster;
 mod commands;
+mod confined;
 mod crashes;
 mod encryption;
 mod files;

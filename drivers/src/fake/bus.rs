@@ -13,6 +13,8 @@ pub struct Bus {
     regions: BTreeMap<u64, Weak<Region>>,
     /// Where the next region goes: at first beyond 32 bits.
     pub next: u64,
+    /// The smallest that its IOMMU maps.
+    pub page_bytes: usize,
     /// Whether the driver has allowed it.
     pub allows_dma: bool,
     /// Whether it has been pulled out, without warning.
@@ -29,6 +31,7 @@ impl Default for Bus {
         Self {
             regions,
             next: 5 << 32,
+            page_bytes: 4096,
             allows_dma: false,
             removed: false,
             released: false,
@@ -40,8 +43,10 @@ impl Default for Bus {
 impl Bus {
     pub(super) fn map(&mut self, region: Region) -> Mapping {
         let (start, region) = (self.next, Arc::new(region));
+        let is_whole = (region.addresses().start | region.addresses().end) % self.page_bytes == 0;
+        self.expect(is_whole, "a mapping is whole pages of the IOMMU's");
         // With a gap, so that an overrun is noticed.
-        self.next += region.addresses().len() as u64 + 4096;
+        self.next += (region.addresses().len() + self.page_bytes) as u64;
         self.regions.insert(start, Arc::downgrade(&region));
         Mapping { start: BusAddress(start), _lease: region }
     }

@@ -5,6 +5,7 @@ mod ahci;
 mod bus;
 mod medium;
 mod nvme;
+mod seccomp;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -15,6 +16,7 @@ pub use bus::Bus;
 pub use medium::Medium;
 use nix::sys::eventfd::EventFd;
 pub use nvme::{Nvme, NvmeFault};
+pub use seccomp::forbid;
 
 use crate::pci::{Function, GONE, Mapping, Region, lock};
 
@@ -90,6 +92,10 @@ impl<M: Model> Function for Fake<M> {
     fn allow_dma(&self) -> io::Result<()> {
         self.board().bus.allows_dma = true;
         Ok(())
+    }
+
+    fn page_bytes(&self) -> usize {
+        self.board().bus.page_bytes
     }
 
     fn map(&self, region: Region) -> io::Result<Mapping> {

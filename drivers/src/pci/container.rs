@@ -15,11 +15,11 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use rangemap::RangeSet;
 use vfio_bindings::bindings::vfio as abi;
 
+use super::iova::Windows;
 use super::sysfs::{self, GroupId};
 use super::{Address, BusAddress, DriveError, Mapping, Region, lock, wait_for};
+use crate::PAGE_BYTES;
 
-/// Lets the IOMMU use its large pages.
-const ALIGNMENT: u64 = 2 << 20;
 /// A killed process keeps its groups until the kernel has unpinned its memory.
 const BUSY_WAIT: Duration = Duration::from_secs(5);
 
@@ -148,12 +148,24 @@ impl Container {
         }
     }
 
-    /// What the IOMMU can translate, less what is reserved, as for interrupts.
-    fn usable(&self) -> io::Result<Vec<Range<u64>>> {
+    fn info(&self) -> io::Result<[u32; 1024]> {
         let mut info = [0u32; 1024];
         info[0] = size_of_val(&info) as u32;
         // SAFETY: the request fills no more than the size in the first word.
         unsafe { ioctl(&self.file, Request::IommuInfo, info.as_mut_ptr()) }?;
+        Ok(info)
+    }
+
+    /// The smallest that the IOMMU maps. Linux lists none that is smaller than the processor's.
+    pub fn page_bytes(&self) -> io::Result<usize> {
+        let at = std::mem::offset_of!(abi::vfio_iommu_type1_info, iova_pgsizes) / 4;
+        let sizes = self.info()?[at] as usize;
+        Ok((sizes & sizes.wrapping_neg()).max(PAGE_BYTES))
+    }
+
+    /// What the IOMMU can translate, less what is reserved, as for interrupts.
+    fn valid(&self) -> io::Result<Vec<Range<u64>>> {
+        let info = self.info()?;
         let word = |at: usize| info.get(at / 4).copied().unwrap_or(0) as usize;
         let long = |at: usize| word(at) as u64 | (word(at + 4) as u64) << 32;
         let first = word(std::mem::offset_of!(abi::vfio_iommu_type1_info, cap_offset));
@@ -164,17 +176,13 @@ impl Container {
             return Err(io::Error::other("VFIO does not say which addresses the IOMMU has"));
         };
         let ranges = (at + 16..).step_by(16).take(word(at + 8));
-        Ok(ranges.map(|at| long(at).max(ALIGNMENT)..long(at + 8).saturating_add(1)).collect())
+        Ok(ranges.map(|at| long(at)..long(at + 8).saturating_add(1)).collect())
     }
 
-    /// The lowest that is free, which a controller with 32-bit addresses needs.
     fn reserve(&self, bytes: u64) -> io::Result<Range<u64>> {
-        let (usable, mut used) = (self.usable()?, lock(&self.used));
-        let fit = |gap: Range<u64>| {
-            let start = gap.start.next_multiple_of(ALIGNMENT);
-            Some(start..start.checked_add(bytes)?).filter(|bus| bus.end <= gap.end)
-        };
-        let found = usable.iter().flat_map(|range| used.gaps(range)).find_map(fit);
+        let (valid, windows) = (self.valid()?, Windows::of_this_machine());
+        let mut used = lock(&self.used);
+        let found = windows.lowest_fit(&valid, &used, bytes);
         found.inspect(|bus| used.insert(bus.clone())).ok_or_else(|| {
             io::Error::other("the IOMMU has too few addresses; choose a smaller RAM cache")
         })

@@ -6,10 +6,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use memmap2::{MmapOptions, MmapRaw};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::Function;
+use crate::mapping::AlignedMemory;
 use crate::{Arena, Io, Operation, PAGE_BYTES, Page};
 
 /// An address as a controller sees it.
@@ -24,9 +24,8 @@ pub struct Region {
 
 impl Region {
     /// `owner` keeps `mapping`.
-    pub(crate) fn of(mapping: &MmapRaw, owner: Box<dyn Any + Send + Sync>) -> Self {
-        let start = mapping.as_mut_ptr().expose_provenance();
-        Self { addresses: start..start + mapping.len(), _owner: owner }
+    pub(crate) fn of(mapping: &AlignedMemory, owner: Box<dyn Any + Send + Sync>) -> Self {
+        Self { addresses: mapping.addresses(), _owner: owner }
     }
 
     pub(crate) fn addresses(&self) -> Range<usize> {
@@ -60,14 +59,13 @@ pub(crate) fn fence() {
 /// they are only ever copied to and from, eight bytes at a time.
 #[derive(Clone)]
 pub(crate) struct DmaMemory {
-    memory: Arc<MmapRaw>,
+    memory: Arc<AlignedMemory>,
     mapping: Mapping,
 }
 
 impl DmaMemory {
     pub fn new(function: &dyn Function, pages: usize) -> io::Result<Self> {
-        let memory =
-            Arc::new(MmapRaw::from(MmapOptions::new().len(pages * PAGE_BYTES).map_anon()?));
+        let memory = Arc::new(AlignedMemory::new(pages * PAGE_BYTES, function.page_bytes())?);
         let mapping = function.map(Region::of(&memory, Box::new(memory.clone())))?;
         Ok(Self { memory, mapping })
     }
@@ -75,7 +73,7 @@ impl DmaMemory {
     #[inline]
     fn words(&self, offset: usize, bytes: usize) -> &[AtomicU64] {
         debug_assert!(offset.is_multiple_of(8) && bytes.is_multiple_of(8));
-        let (start, words) = (self.memory.as_ptr().cast(), self.memory.len() / 8);
+        let (start, words) = (self.memory.start().cast(), self.memory.bytes() / 8);
         // SAFETY: the mapping is aligned, outlives `self`, and is reached only through atomics.
         let all = unsafe { std::slice::from_raw_parts(start, words) };
         &all[offset / 8..][..bytes / 8]

@@ -4,6 +4,7 @@ mod address;
 pub mod binding;
 mod container;
 mod dma;
+mod iova;
 mod supervisor;
 pub mod sysfs;
 mod vfio;
@@ -31,7 +32,9 @@ pub trait Function: Send + Sync {
     fn register_bytes(&self) -> u64;
     /// It starts forbidden, since a killed process may have left the controller at work.
     fn allow_dma(&self) -> io::Result<()>;
-    /// Lets the controller reach `region`.
+    /// The smallest page that it can be given.
+    fn page_bytes(&self) -> usize;
+    /// Lets the controller reach `region`, which must be whole pages.
     fn map(&self, region: Region) -> io::Result<Mapping>;
     /// Becomes readable, for good, when the kernel wants the controller back.
     fn recall(&self) -> BorrowedFd<'_>;

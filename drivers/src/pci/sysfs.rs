@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Address, DriveError};
 
-const DEVICES: &str = "/sys/bus/pci/devices";
+pub(super) const DEVICES: &str = "/sys/bus/pci/devices";
 /// The driver that hands functions to user space.
 pub const VFIO: &str = "vfio-pci";
 /// What turns an IOMMU on.
@@ -59,14 +59,14 @@ pub struct Slot {
 }
 
 /// The names in a folder; none if it cannot be read.
-pub(super) fn names_in(folder: &Path) -> Vec<String> {
+pub(crate) fn names_in(folder: &Path) -> Vec<String> {
     let entries = folder.read_dir().into_iter().flatten().flatten();
     let mut names: Vec<_> = entries.filter_map(|it| it.file_name().into_string().ok()).collect();
     names.sort();
     names
 }
 
-pub(super) fn attribute(path: impl AsRef<Path>) -> Option<String> {
+pub(crate) fn attribute(path: impl AsRef<Path>) -> Option<String> {
     Some(std::fs::read_to_string(path).ok()?.trim().to_owned())
 }
 

@@ -49,6 +49,7 @@ struct Held {
 
 pub(crate) struct Vfio {
     registers: MmapRaw,
+    page_bytes: usize,
     recall: EventFd,
     held: Mutex<Option<Held>>,
 }
@@ -79,6 +80,7 @@ impl Vfio {
         });
         let _turn = turn.ok_or_else(|| DriveError::Unavailable("it is open already".into()))?;
         let group = Group::open(id, address)?;
+        let page_bytes = group.container.page_bytes()?;
         let device = group.device(address)?;
         let configuration = region(&device, abi::VFIO_PCI_CONFIG_REGION_INDEX)?.offset;
         let held = Held { device, configuration, group, _turn };
@@ -99,7 +101,7 @@ impl Vfio {
         // SAFETY: those words are a `vfio_irq_set` with one descriptor.
         unsafe { ioctl(&held.device, Request::SetIrqs, irqs.as_mut_ptr()) }
             .map_err(io::Error::from)?;
-        Ok(Arc::new(Self { registers, recall, held: Mutex::new(Some(held)) }))
+        Ok(Arc::new(Self { registers, page_bytes, recall, held: Mutex::new(Some(held)) }))
     }
 
     #[inline]
@@ -135,6 +137,10 @@ impl Function for Vfio {
 
     fn allow_dma(&self) -> io::Result<()> {
         self.with(|held| held.command(BUS_MASTER))
+    }
+
+    fn page_bytes(&self) -> usize {
+        self.page_bytes
     }
 
     fn map(&self, region: Region) -> io::Result<Mapping> {

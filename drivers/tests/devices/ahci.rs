@@ -107,6 +107,26 @@ fn no_flush_vouches_for_a_cache_that_may_have_been_lost() {
 }
 
 #[test]
+fn a_flush_may_take_longer_than_a_write_and_so_may_the_last_one() {
+    let fake = Watched::new(|it| it.flush_time = HASTY.tick * 55);
+    let device = fake.device();
+    let mut rig = Rig::new(&device);
+    assert_eq!([rig.write(1), rig.flush(), rig.write(2)], [Ok(()); 3]);
+    assert_eq!(device.report().unwrap().recoveries, 0);
+    drop((rig, device));
+    eventually(|| fake.0.board().bus.released);
+    assert!(!fake.with(|it| it.medium.is_dirty()));
+}
+
+#[test]
+fn pages_may_be_larger_than_4_kib() {
+    let fake = Watched::new(|_| {});
+    fake.0.board().bus.page_bytes = 64 << 10;
+    let mut rig = Rig::new(&fake.device());
+    assert_eq!([rig.write(1), rig.read(1)], [Ok(()); 2]);
+}
+
+#[test]
 fn a_drive_that_is_pulled_or_swapped_is_given_up_and_the_other_ports_go_on() {
     let troubles: [fn(&mut SataDisk); 2] = [
         |disk| disk.is_attached = false,

@@ -1,6 +1,5 @@
 //! The one suite that every device passes.
 
-use skink_drivers::file::{Cause, FileDevice};
 use skink_drivers::memory::MemoryDevice;
 use skink_drivers::model::{Clock, ModelDevice};
 use skink_drivers::sim::{Fuse, SimDevice};
@@ -120,18 +119,6 @@ fn the_models_keep_the_contract() {
 #[test]
 fn the_simulated_device_keeps_the_contract() {
     contract(&SimDevice::new("sim", BLOCKS, 1, Fuse::default()));
-}
-
-#[test]
-fn a_file_keeps_the_contract_and_has_one_holder() {
-    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let path = dir.path().join("device");
-    let device = FileDevice::create(&path, BLOCKS * PAGE_BYTES as u64).unwrap();
-    contract(&device);
-    assert!(matches!(FileDevice::open(&path).err().unwrap().cause, Cause::InUse));
-    drop(device);
-    assert_eq!(FileDevice::open(&path).unwrap().blocks(), BLOCKS);
-    assert!(matches!(FileDevice::open(dir.path()).err().unwrap().cause, Cause::WrongKind));
 }
 
 #[test]

@@ -2,5 +2,6 @@
 
 mod ahci;
 mod contract;
+mod file;
 mod nvme;
 mod rig;

@@ -87,6 +87,55 @@ fn a_slow_controller_is_waited_for_as_long_as_it_asks() {
 }
 
 #[test]
+fn it_waits_for_the_longer_of_the_two_times_that_a_controller_gives() {
+    for (timeout, ready_timeout) in [(0, 4), (4, 0)] {
+        let fake = Watched::new(|it| {
+            (it.timeout, it.ready_timeout) = (timeout, Some(ready_timeout));
+            it.delay = Duration::from_millis(1200);
+        });
+        assert_eq!(Rig::new(&fake.device()).write(1), Ok(()));
+    }
+}
+
+#[test]
+fn it_suits_a_controller_that_wants_whole_pages_of_admin_commands() {
+    assert_eq!(Rig::new(&Watched::new(|it| it.admin_multiple = 64).device()).write(1), Ok(()));
+}
+
+#[test]
+fn pages_may_be_larger_than_4_kib() {
+    let fake = Watched::new(|_| {});
+    fake.0.board().bus.page_bytes = 64 << 10;
+    let mut rig = Rig::new(&fake.device());
+    assert_eq!([rig.write(1), rig.read(1)], [Ok(()); 2]);
+}
+
+#[test]
+fn any_status_that_allows_it_is_retried_but_no_flush_that_may_have_run() {
+    const DO_NOT_RETRY: u16 = 1 << 14;
+    let fake = Watched::new(|_| {});
+    let mut rig = Rig::new(&fake.device());
+    let mut attempt = |operation, status, times| {
+        fake.with(|it| (it.commands, it.faults) = (0, vec![NvmeFault::Fail(status); times].into()));
+        (rig.each(operation, 1..2)[0], fake.with(|it| it.commands))
+    };
+    // Errors of the transfer, the controller, the media and the path, and one of a vendor's.
+    for code in [0x04, 0x06, 0x22, 0x280, 0x281, 0x300, 0x7c0] {
+        for operation in [Operation::Write, Operation::Read] {
+            assert_eq!(attempt(operation, Status(code), 2), (Ok(()), 3));
+            assert_eq!(attempt(operation, Status(code), 3), (Err(Errno::EIO), 3));
+            assert_eq!(attempt(operation, Status(code | DO_NOT_RETRY), 1), (Err(Errno::EIO), 1));
+        }
+        assert_eq!(attempt(Operation::Flush, Status(code), 1), (Err(Errno::EIO), 1));
+    }
+    for status in [Status::NAMESPACE_NOT_READY, Status::FORMAT_IN_PROGRESS] {
+        assert_eq!(attempt(Operation::Flush, status, 1), (Ok(()), 2));
+        let lasting = Status(status.0 | DO_NOT_RETRY);
+        assert_eq!(attempt(Operation::Read, lasting, 1), (Err(Errno::EIO), 1));
+    }
+}
+
+#[test]
 fn namespaces_are_apart_and_have_one_holder() {
     let fake = Watched::new(|it| {
         it.namespaces.insert(7, Medium::new(100, 4096));

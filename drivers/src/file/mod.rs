@@ -1,17 +1,32 @@
 //! A file or kernel block device, opened with O_DIRECT and held exclusively.
 
+mod aio;
+mod discard;
+mod queue;
+mod registration;
+mod sysfs;
+mod thermometer;
+mod uring;
+mod worker;
+
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
 
+use self::aio::Aio;
+use self::discard::Discarder;
+use self::queue::FileQueue;
+use self::sysfs::BlockDevice;
+use self::thermometer::Thermometer;
+use self::uring::Uring;
 use crate::device::{DEPTH, SATA_DEPTH};
-use crate::uring::UringQueue;
 use crate::{Arena, Device, Errno, PAGE_BYTES, Queue};
 
 /// A killed process keeps its lock until its last write has landed, which is what fences it out.
@@ -50,6 +65,9 @@ pub struct FileDevice {
     file: Arc<File>,
     blocks: u64,
     seeks: bool,
+    /// Only for a block device: a hole in a file would have to be allocated again, and might not be.
+    discarder: Option<Discarder>,
+    thermometer: Option<Thermometer>,
 }
 
 impl FileDevice {
@@ -58,8 +76,18 @@ impl FileDevice {
         let open = || {
             let mut file = open_exclusive(path)?;
             let blocks = file.seek(SeekFrom::End(0))? / PAGE_BYTES as u64;
-            let seeks = is_disk(&file.metadata()?);
-            Ok(Self { name: path.display().to_string(), file: Arc::new(file), blocks, seeks })
+            let device = BlockDevice::of(&file.metadata()?);
+            let seeks = device.as_ref().is_some_and(BlockDevice::rotates);
+            let discards = device.as_ref().is_some_and(BlockDevice::discards);
+            let sensors = device.map(|it| it.sensors()).filter(|it| !it.is_empty());
+            Ok(Self {
+                name: path.display().to_string(),
+                file: Arc::new(file),
+                blocks,
+                seeks,
+                discarder: discards.then(Discarder::start).transpose()?,
+                thermometer: sensors.map(Thermometer::start).transpose()?,
+            })
         };
         open().map_err(|cause| FileError { path: path.to_owned(), cause })
     }
@@ -87,19 +115,27 @@ impl FileDevice {
     }
 }
 
-/// Fails, with the remedy, if this process cannot use io_uring.
-pub fn probe() -> io::Result<()> {
-    crate::uring::ring().map(drop)
+/// How this process reaches files and block devices.
+pub enum Interface {
+    /// The faster way.
+    IoUring,
+    /// Linux AIO. The text says why, and how to get io_uring.
+    Aio(String),
 }
 
-/// Whether it is a rotating disk, or a partition of one.
-fn is_disk(file: &std::fs::Metadata) -> bool {
-    let (major, minor) = (libc::major(file.rdev()), libc::minor(file.rdev()));
-    let rotates = |queue| {
-        std::fs::read(format!("/sys/dev/block/{major}:{minor}/{queue}/rotational"))
-            .is_ok_and(|text| text.starts_with(b"1"))
-    };
-    file.file_type().is_block_device() && ["queue", "../queue"].into_iter().any(rotates)
+/// Fails, with the remedy, if this process can use neither.
+pub fn probe() -> io::Result<Interface> {
+    let Err(refusal) = uring::ring() else { return Ok(Interface::IoUring) };
+    aio::probe().map_err(|error| neither(&refusal, &error))?;
+    Ok(Interface::Aio(fallback(&refusal)))
+}
+
+fn fallback(refusal: &io::Error) -> String {
+    format!("using Linux AIO, which is slower, since {refusal}")
+}
+
+fn neither(uring: &io::Error, aio: &io::Error) -> io::Error {
+    io::Error::other(format!("files and block devices need io_uring or Linux AIO. {uring}. {aio}"))
 }
 
 /// Makes the directory entry of `path` durable.
@@ -173,7 +209,29 @@ impl Device for FileDevice {
         self.seeks
     }
 
+    fn deallocates(&self) -> bool {
+        self.discarder.is_some()
+    }
+
+    fn allow_standby(&self, allowed: bool) {
+        self.thermometer.iter().for_each(|it| it.pause(allowed && self.seeks));
+    }
+
+    fn celsius(&self) -> Option<i32> {
+        self.thermometer.as_ref()?.celsius()
+    }
+
     fn queue(&self, arena: &Arena) -> io::Result<Box<dyn Queue>> {
-        Ok(Box::new(UringQueue::new(self.file.clone(), self.blocks, arena)?))
+        static WARNING: Once = Once::new();
+        let discards = self.discarder.as_ref().map(Discarder::for_queue).transpose()?;
+        let (file, blocks) = (self.file.clone(), self.blocks);
+        Ok(match Uring::new(file.as_fd(), arena) {
+            Ok(engine) => Box::new(FileQueue::new(engine, file, blocks, discards)),
+            Err(refusal) => {
+                let engine = Aio::new(file.as_fd()).map_err(|error| neither(&refusal, &error))?;
+                WARNING.call_once(|| tracing::warn!("{}", fallback(&refusal)));
+                Box::new(FileQueue::new(engine, file, blocks, discards))
+            }
+        })
     }
 }
