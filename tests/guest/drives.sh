@@ -54,7 +54,7 @@ refused 'it has no namespace 3; it has 1, 2' skink format --link "nvme:$plain/3"
 refused 'no drive answers on that port' skink format --link "ahci:$sata/5"
 passed binding_and_its_refusals
 
-SKINK_NVME="$plain/1 $plain/2 $pluggable/1" SKINK_AHCI="$sata/0 $sata/3" run_ignored "${contract:?}"
+SKINK_NVME="$plain/1 $plain/2 $pluggable/1" SKINK_AHCI="$sata/0 $sata/3" run_ignored "${contract:?}" contract::
 equal "$(outside od -An -tx8 -N8 -j $(((3 << 40) - 4096)) huge.img | xargs)" 000000002fffffff
 quiet_kernel
 passed the_contract
@@ -119,6 +119,15 @@ modprobe sd_mod
 eventually has_path "nvme:$plain/2"
 eventually has_path "ahci:$sata/0"
 eventually has_path "ahci:$sata/1"
+modprobe virtio_blk
+eventually test -b /dev/vda
+truncate -s 16M /dev/shm/loop.img
+loop=$(losetup --find --show /dev/shm/loop.img)
+SKINK_LOOP=$loop SKINK_LOOP_IMAGE=/dev/shm/loop.img SKINK_VIRTIO=/dev/vda \
+  SKINK_SSD=$(path_of "nvme:$plain/2") SKINK_DISK=$(path_of "ahci:$sata/0") run_ignored "$contract" file::
+losetup --detach "$loop"
+passed the_kernels_block_devices
+
 # A drive that is only not bound must not pass for a lost side of its mirror.
 refused 'not bound to VFIO' skink status
 refused 'problems mended' skink doctor

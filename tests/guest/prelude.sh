@@ -42,9 +42,9 @@ refused() {
   grep -Eq "$1" /tmp/refusal || { echo "expected '$1', got: $(</tmp/refusal)" && false; }
 }
 
-# Runs the tests of a Rust program that are kept for the guest. There must be some.
+# Runs the tests of a Rust program that are kept for the guest, or those of them that are named. There must be some.
 run_ignored() {
-  "$1" --ignored --test-threads=1 | tee /tmp/suite.log
+  "$1" --ignored --test-threads=1 "${@:2}" | tee /tmp/suite.log
   grep -q '^test result: ok. [1-9]' /tmp/suite.log
 }
 
