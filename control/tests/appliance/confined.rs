@@ -48,7 +48,8 @@ fn writes_survive_kills(site: &Site, serve: impl Fn() -> Appliance) {
 
 #[test]
 fn it_falls_back_to_linux_aio_and_says_so_once() {
-    for errno in [Errno::EPERM, Errno::ENOSYS] {
+    // The last is the answer of a kernel that counts rings against the memlock limit.
+    for errno in [Errno::EPERM, Errno::ENOSYS, Errno::ENOMEM] {
         without_io_uring(errno, || {
             let site = mirror();
             writes_survive_kills(&site, || site.serve_with_log(""));
