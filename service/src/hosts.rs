@@ -18,8 +18,18 @@ impl FromStr for Granted {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (name, access) =
-            text.strip_suffix(":ro").map_or((text, Access::Write), |it| (it, Access::Read));
+        if text.contains('@') {
+            return Err("a snapshot goes with its volume; grant that, as in db or db:ro");
+        }
+        let (name, suffix) = text.rsplit_once(':').unwrap_or((text, ""));
+        let (name, access) = match suffix.trim().to_ascii_lowercase().as_str() {
+            "ro" | "readonly" | "read-only" => (name, Access::Read),
+            "rw" => (name, Access::Write),
+            word if word.starts_with(char::is_alphabetic) => {
+                return Err("a grant is NAME, or NAME:ro for reading only");
+            }
+            _ => (text, Access::Write),
+        };
         Ok(Self(name.parse()?, access))
     }
 }
@@ -42,7 +52,7 @@ impl From<Granted> for String {
 #[serde(deny_unknown_fields)]
 pub struct Allow {
     pub host: Nqn,
-    /// `None` means all.
+    /// `None` means all; but a listed host keeps its grant if only keys are given.
     pub volumes: Option<Vec<Granted>>,
     #[serde(default)]
     pub read_only: bool,
@@ -54,19 +64,23 @@ pub struct Allow {
 }
 
 impl Allow {
+    pub fn allowance(&self) -> Allowance {
+        let mut allowance = Allowance::default();
+        allowance.volumes = self.volumes.iter().flatten().map(|it| (it.0.clone(), it.1)).collect();
+        (allowance.read_only, allowance.clear_keys) = (self.read_only, self.clear_keys);
+        let keys = &mut allowance.keys;
+        (keys.secret, keys.controller_secret, keys.tls) =
+            (self.secret.clone(), self.controller_secret.clone(), self.tls_key.clone());
+        allowance
+    }
+
     pub(crate) fn into_change(self) -> Result<Change> {
         self.tls_key.iter().try_for_each(|_| skink_security::tls::ensure_available())?;
-        let mut allowance = Allowance::default();
         ensure!(
             self.volumes.as_ref().is_none_or(|it| !it.is_empty()),
             "the list of volumes is empty; leave it out to grant all, or deny the host"
         );
-        allowance.volumes = self.volumes.into_iter().flatten().map(|it| (it.0, it.1)).collect();
-        (allowance.read_only, allowance.clear_keys) = (self.read_only, self.clear_keys);
-        let keys = &mut allowance.keys;
-        (keys.secret, keys.controller_secret, keys.tls) =
-            (self.secret, self.controller_secret, self.tls_key);
-        Ok(Change::Allow { host: self.host, allowance })
+        Ok(Change::Allow { allowance: self.allowance(), host: self.host })
     }
 }
 

@@ -14,6 +14,8 @@ use super::values::address;
 #[derive(Subcommand)]
 pub enum HostCommand {
     /// Let a host connect, replacing what it could reach before; keys that are not given stay
+    ///
+    /// With only options for keys, a host that is on the list keeps what it could reach.
     Allow {
         #[arg(value_name = "HOSTNQN")]
         host: Nqn,

@@ -12,13 +12,17 @@ use crate::calls::Call;
 use crate::directory::Directory;
 use crate::output;
 
-fn row(host: HostInfo) -> [String; 3] {
-    let volumes = match host.volumes {
+fn grant(host: &HostInfo) -> String {
+    match &host.volumes {
         None if host.read_only => "(all, read-only)".to_owned(),
         None => "(all)".to_owned(),
         Some(names) if names.is_empty() => "(none)".to_owned(),
-        Some(names) => names.into_iter().map(String::from).collect::<Vec<_>>().join(" "),
-    };
+        Some(names) => names.iter().cloned().map(String::from).collect::<Vec<_>>().join(" "),
+    }
+}
+
+fn row(host: HostInfo) -> [String; 3] {
+    let volumes = grant(&host);
     let kinds = [
         (host.has_secret, "secret"),
         (host.has_controller_secret, "mutual"),
@@ -42,31 +46,53 @@ fn list(appliance: &mut Appliance, denied: bool, listing: Listing) -> Result<()>
     }
 }
 
+/// Says what has become of the grant, if the command named no volumes.
+fn allow(appliance: &mut Appliance, allow: Allow) -> Result<()> {
+    let host = allow.host.clone();
+    let listed = |appliance: &mut Appliance| -> Result<_> {
+        Ok(appliance.call::<Vec<HostInfo>>(Call::Hosts)?.into_iter().find(|it| it.nqn == host))
+    };
+    let names_volumes = allow.volumes.is_some();
+    let only_keys = allow.allowance().changes_only_keys();
+    let before = listed(appliance)?;
+    appliance.call::<()>(Call::Allow(allow))?;
+    let Some(after) = listed(appliance)?.filter(|_| !names_volumes) else { return Ok(()) };
+    let note = match before {
+        Some(_) if only_keys => {
+            format!("changed only the keys of {host}, which keeps its grant: {}", grant(&after))
+        }
+        Some(before) if before.volumes.is_some() => format!(
+            "{host} may now reach every volume, and had only {}; to narrow that, give --volume",
+            grant(&before)
+        ),
+        None if only_keys => format!(
+            "{host} is new to the list, and may reach every volume; to narrow that, give --volume"
+        ),
+        _ => return Ok(()),
+    };
+    output::note(output::printable(&note));
+    Ok(())
+}
+
 pub fn run(directory: &Directory, command: HostCommand) -> Result<()> {
-    let call = match command {
+    match command {
         HostCommand::Key { kind: KeyKind::Secret } => {
-            return output::line(String::from(ChapKey::generate()));
+            output::line(String::from(ChapKey::generate()))
         }
-        HostCommand::Key { kind: KeyKind::Tls } => {
-            return output::line(String::from(TlsKey::generate()));
-        }
+        HostCommand::Key { kind: KeyKind::Tls } => output::line(String::from(TlsKey::generate())),
         HostCommand::List { denied, listing } => {
-            return Appliance::with(directory, |appliance| list(appliance, denied, listing));
+            Appliance::with(directory, |appliance| list(appliance, denied, listing))
         }
-        HostCommand::Deny { host } => Call::Deny { host },
+        HostCommand::Deny { host } => {
+            Appliance::with(directory, |appliance| appliance.call(Call::Deny { host }))
+        }
         HostCommand::Allow { host, volumes, read_only, keys, clear_keys } => {
             let Keys { secret, controller_secret, tls: tls_key, .. } =
                 super::remote::read_keys(&keys)?;
-            Call::Allow(Allow {
-                host,
-                volumes: Some(volumes).filter(|it| !it.is_empty()),
-                read_only,
-                secret,
-                controller_secret,
-                tls_key,
-                clear_keys,
-            })
+            let volumes = Some(volumes).filter(|it| !it.is_empty());
+            let call =
+                Allow { host, volumes, read_only, secret, controller_secret, tls_key, clear_keys };
+            Appliance::with(directory, |appliance| allow(appliance, call))
         }
-    };
-    Appliance::with(directory, |appliance| appliance.call(call))
+    }
 }

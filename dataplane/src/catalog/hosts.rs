@@ -102,7 +102,7 @@ pub struct Host {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Allowance {
-    /// With what it may do to each. None means all.
+    /// With what it may do to each. None means all, unless it [changes only keys](Self::changes_only_keys).
     pub volumes: Vec<(VolumeName, Access)>,
     /// Whether it may change none of them.
     pub read_only: bool,
@@ -110,6 +110,15 @@ pub struct Allowance {
     pub keys: Keys,
     /// Whether its other keys go too.
     pub clear_keys: bool,
+}
+
+impl Allowance {
+    /// Whether it speaks of keys and of nothing else. A listed host then keeps its grant.
+    pub fn changes_only_keys(&self) -> bool {
+        self.volumes.is_empty()
+            && !self.read_only
+            && (self.clear_keys || self.keys != Keys::default())
+    }
 }
 
 impl Catalog {
@@ -161,6 +170,7 @@ impl Catalog {
     }
 
     pub(super) fn allow(&mut self, host: Nqn, allowance: Allowance) -> Result<(), CatalogError> {
+        let keeps_grant = allowance.changes_only_keys();
         let Allowance { volumes, read_only, keys, clear_keys } = allowance;
         if self.hosts.len() >= Self::HOSTS_MAX && !self.hosts.contains_key(&host) {
             return Err(CatalogError::TooMany(Self::HOSTS_MAX, "hosts"));
@@ -177,8 +187,9 @@ impl Catalog {
             writable: (read_only || writable.len() < least.len()).then_some(writable),
             volumes: (!least.is_empty()).then(|| least.into_keys().collect()),
         };
-        let older = self.hosts.edit().remove(&host).filter(|_| !clear_keys).unwrap_or_default();
-        let keys = keys.or(older.keys);
+        let older = self.hosts.edit().remove(&host).unwrap_or_default();
+        let grant = if keeps_grant { older.grant } else { grant };
+        let keys = if clear_keys { keys } else { keys.or(older.keys) };
         if keys.controller_secret.is_some()
             && (keys.secret.is_none() || keys.secret == keys.controller_secret)
         {

@@ -47,11 +47,17 @@ macro_rules! checked_text {
 checked_text! {
     /// The name of a volume, or of a snapshot among those of its volume.
     VolumeName,
-    "a name has 1 to 64 bytes of letters, digits, '.', '_' and '-', and does not start with '-' or '.'",
+    "a name has 1 to 64 bytes of letters, digits, '.', '_' and '-', and between digits ':', '+' and ','; it does not start with '-' or '.'",
     |text| {
+        // Enough for any ISO 8601 time, and too little to be confused with a grant's `:ro`.
+        let is_digit = |at: usize| text.as_bytes().get(at).is_some_and(u8::is_ascii_digit);
+        let is_allowed = |(at, c): (usize, char)| match c {
+            ':' | '+' | ',' => at > 0 && is_digit(at - 1) && is_digit(at + 1),
+            _ => c.is_alphanumeric() || "._-".contains(c),
+        };
         (1..=64).contains(&text.len())
             && !text.starts_with(['-', '.'])
-            && text.chars().all(|c| c.is_alphanumeric() || "._-".contains(c))
+            && text.char_indices().all(is_allowed)
     }
 }
 
