@@ -10,10 +10,13 @@ use anyhow::{Context, Result, bail};
 
 use crate::config::Config;
 use crate::socket::client::Client;
+use crate::socket::listener;
 
 /// How long to wait for a process that has the lock and does not answer: it is recovering the
 /// store, closing it, or checking it.
 const LOCK_WAIT: Duration = Duration::from_secs(120);
+/// How long one that has lost its socket gets to put it back.
+const SOCKET_WAIT: Duration = Duration::from_secs(3);
 
 pub struct Directory {
     path: PathBuf,
@@ -27,14 +30,14 @@ pub enum Access {
     Theirs(Client),
 }
 
-/// Through the directory's descriptor, since a socket's path may have only 107 bytes.
-fn socket_path(directory: &File) -> PathBuf {
-    format!("/proc/self/fd/{}/control.sock", directory.as_raw_fd()).into()
-}
-
 impl Lock {
     pub fn socket_path(&self) -> PathBuf {
-        socket_path(&self.0)
+        listener::path_in(&self.0)
+    }
+
+    /// The same directory, wherever it has been moved, without the lock.
+    pub(crate) fn reopen(&self) -> std::io::Result<File> {
+        File::open(format!("/proc/self/fd/{}", self.0.as_raw_fd()))
     }
 }
 
@@ -82,6 +85,7 @@ impl Directory {
             result => result.with_context(name)?,
         };
         let (started, mut told) = (Instant::now(), false);
+        let mut lost_since = None;
         while started.elapsed() < LOCK_WAIT {
             match directory.try_lock() {
                 Ok(()) => return Ok(Access::Ours(Lock(directory))),
@@ -89,11 +93,20 @@ impl Directory {
                 Err(TryLockError::WouldBlock) => {}
             }
             if let Some(client) =
-                Client::connect(&socket_path(&directory)).with_context(name)?.filter(&accept)
+                Client::connect(&listener::path_in(&directory)).with_context(name)?.filter(&accept)
             {
                 return Ok(Access::Theirs(client));
             }
-            if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut told, true) {
+            lost_since =
+                listener::is_lost(&directory).then(|| lost_since.unwrap_or_else(Instant::now));
+            if lost_since.is_some_and(|it| it.elapsed() > SOCKET_WAIT) {
+                bail!(
+                    "the store in {} is open in another skink, but its control.sock is lost and has not been made again; see that one's log, or restart it",
+                    name()
+                );
+            }
+            let is_slow = lost_since.is_none() && started.elapsed() > Duration::from_secs(2);
+            if is_slow && !std::mem::replace(&mut told, true) {
                 tracing::warn!(
                     "waiting for another skink to finish with {}",
                     crate::text::printable(&name())
@@ -106,7 +119,7 @@ impl Directory {
 
     /// A connection to whoever has the store now.
     pub fn connect(&self) -> Result<Option<Client>> {
-        Client::connect(&socket_path(&File::open(&self.path)?))
+        Client::connect(&listener::path_in(&File::open(&self.path)?))
     }
 
     pub fn access(&self) -> Result<Access> {

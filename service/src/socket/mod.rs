@@ -1,6 +1,7 @@
 //! The control socket: JSON-RPC 2.0, one message a line, for the store's owner alone.
 
 pub mod client;
+pub(crate) mod listener;
 pub mod rpc;
 pub mod server;
 

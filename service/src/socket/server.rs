@@ -2,56 +2,46 @@
 
 use std::io::{self, BufReader};
 use std::net::Shutdown;
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
-use nix::sys::stat::{Mode, fchmod};
 use serde_json::json;
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
+use super::listener::Listener;
 use super::rpc::{self, FAILED, METHOD_NOT_FOUND, Outcome, Request};
 use super::{Greeting, HELLO, REQUEST_BYTES_MAX, read_line, write_line};
 use crate::calls::Service;
 use crate::directory::Lock;
 
 const CLIENTS_MAX: usize = 256;
+/// How often to see that the socket's file is still there.
+const CHECK_MILLIS: u8 = 250;
 
 /// Drop the directory's lock only after stopping this.
 pub struct Server {
-    path: PathBuf,
-    listener: Arc<UnixListener>,
+    /// The acceptor ends when this is shut down.
+    running: UnixStream,
     acceptor: JoinHandle<Vec<JoinHandle<()>>>,
 }
 
 impl Server {
     pub fn start(lock: &Lock, service: Service) -> Result<Self> {
-        let path = lock.socket_path();
-        let listen = || -> io::Result<UnixListener> {
-            // With the lock held, a socket that is already there was left by a dead process.
-            let _ = std::fs::remove_file(&path);
-            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            // Before binding, so that the file never exists with a wider mode.
-            fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
-            socket.bind(&SockAddr::unix(&path)?)?;
-            socket.listen(CLIENTS_MAX as i32)?;
-            Ok(socket.into())
-        };
-        let listener = Arc::new(listen().context("cannot make the control socket")?);
-        let shared = listener.clone();
+        let listener =
+            lock.reopen().and_then(Listener::new).context("cannot make the control socket")?;
+        let (running, stopped) = UnixStream::pair()?;
         let acceptor = std::thread::Builder::new()
             .name("control".into())
-            .spawn(move || accept(&shared, &service))?;
-        Ok(Self { path, listener, acceptor })
+            .spawn(move || accept(listener, &stopped, &service))?;
+        Ok(Self { running, acceptor })
     }
 
     fn close(self) -> Vec<JoinHandle<()>> {
-        let _ = std::fs::remove_file(&self.path);
-        let _ = SockRef::from(&*self.listener).shutdown(Shutdown::Both);
+        let _ = self.running.shutdown(Shutdown::Both);
         self.acceptor.join().unwrap_or_default()
     }
 
@@ -70,12 +60,20 @@ impl Server {
     }
 }
 
-fn accept(listener: &UnixListener, service: &Service) -> Vec<JoinHandle<()>> {
+fn accept(mut listener: Listener, stopped: &UnixStream, service: &Service) -> Vec<JoinHandle<()>> {
     let mut clients: Vec<JoinHandle<()>> = Vec::new();
     loop {
+        let mut events =
+            [stopped.as_fd(), listener.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+        if poll(&mut events, CHECK_MILLIS).is_ok() && events[0].any() == Some(true) {
+            return clients;
+        }
         let stream = match listener.accept() {
-            Ok((stream, _)) => stream,
-            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return clients,
+            Ok(stream) => stream,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                listener.restore_if_lost();
+                continue;
+            }
             Err(_) => {
                 std::thread::sleep(Duration::from_millis(10));
                 continue;
