@@ -7,16 +7,17 @@ mod appliance;
 mod args;
 mod bench;
 mod commands;
+mod hangups;
 mod metrics;
 mod output;
 mod over_socket;
+mod ports;
 mod rpc;
 mod top;
 
 use std::process::ExitCode;
 
 use args::{Args, Command, DeviceCommand};
-use clap::Parser;
 use directory::Directory;
 pub use rpc::service;
 use skink_service::{
@@ -28,7 +29,7 @@ const LOST_CONFLICT: u8 = 3;
 const NOT_FOUND: u8 = 4;
 
 pub fn main() -> ExitCode {
-    let args = Args::try_parse().unwrap_or_else(|error| {
+    let (args, remarks) = args::read(std::env::args_os()).unwrap_or_else(|error| {
         let message = error.to_string();
         if text::without_keys(&message) == message {
             error.exit();
@@ -36,6 +37,7 @@ pub fn main() -> ExitCode {
         output::note(text::without_keys(message.trim_end()));
         std::process::exit(WRONG_USAGE.into())
     });
+    remarks.iter().for_each(|remark| output::note(output::printable(remark)));
     // A limit on file size should fail the write, not end the process.
     let _ = nix::sys::signal::SigSet::from(nix::sys::signal::Signal::SIGXFSZ).thread_block();
     tracing_subscriber::fmt()

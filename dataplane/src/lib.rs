@@ -52,6 +52,7 @@ pub use error::{IoError, OpenError, TaskError};
 pub use format::label::FORMAT_VERSION;
 pub use handle::{Handle, Pending};
 pub use numbers::{BLOCK_BYTES, CoreId, MemberId, NamespaceId, Stamp, Tick, Version, VolumeId};
+pub use offline::attendance::has_all_trusted;
 pub use offline::check::{BadRange, CheckReport, ScrubReport, check};
 pub use offline::create::{DEVICE_BYTES_MIN, FormatOptions, ensure_vacant, format};
 pub use offline::open::open;

@@ -17,6 +17,7 @@ mod input;
 mod json;
 mod liar;
 mod sample;
+mod spellings;
 
 pub use answers::answers;
 pub use apps::apps;
@@ -24,6 +25,7 @@ pub use authentication::authentication;
 pub use commands::commands;
 pub use control::control;
 pub use damage::{checkpoints, records, superblocks};
+pub use spellings::spellings;
 
 #[cfg(test)]
 mod tests {
@@ -53,4 +55,5 @@ mod tests {
     }
 
     targets!(answers, apps, authentication, checkpoints, commands, control, records, superblocks);
+    targets!(spellings);
 }

@@ -1,9 +1,9 @@
 //! What commands ask of a store, whether it runs in their process or another.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU32, NonZeroU64};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::Result;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -22,6 +22,7 @@ use crate::inventory::Inventory;
 use crate::replicas::ReplicaInfo;
 use crate::reshape::{Naming, NewDevice};
 use crate::socket::rpc::{Outcome, Request};
+use crate::units::{NewSize, Size};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", deny_unknown_fields)]
@@ -44,7 +45,7 @@ pub enum Call {
     #[serde(rename = "volume.resize")]
     Resize {
         name: VolumeName,
-        size: u64,
+        size: NewSize,
         #[serde(default)]
         force: bool,
     },
@@ -171,6 +172,12 @@ pub struct Serving {
     pub listen: Vec<SocketAddr>,
     pub metrics: Option<SocketAddr>,
     pub nqn: Nqn,
+    /// What discovery reports in place of `listen`.
+    #[serde(default)]
+    pub advertise: Vec<SocketAddr>,
+    /// Addresses that it is to listen on when they come up.
+    #[serde(default)]
+    pub awaited: Vec<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -200,7 +207,7 @@ pub struct Overview {
 pub struct Service {
     pub handle: Handle,
     pub inventory: Arc<Inventory>,
-    pub target: Option<(Serving, Arc<Subsystem>)>,
+    pub target: Option<(Arc<Mutex<Serving>>, Arc<Subsystem>)>,
     /// Answers the methods that need crates above this one.
     pub more: Option<fn(&Self, &Request) -> Outcome>,
 }
@@ -211,7 +218,8 @@ impl Service {
     }
 
     pub fn serving(&self) -> Option<Serving> {
-        self.target.as_ref().map(|(serving, _)| serving.clone())
+        let (serving, _) = self.target.as_ref()?;
+        Some(serving.lock().unwrap_or_else(PoisonError::into_inner).clone())
     }
 
     pub fn answer(&self, call: Call) -> Result<Value> {
@@ -245,7 +253,9 @@ impl Service {
             Call::Create { name, size, block_size, sync } => {
                 Change::Create { name, uuid: Uuid::new_v4(), size, block_size, sync }
             }
-            Call::Resize { name, size, force } => Change::Resize { name, size, shrink: force },
+            Call::Resize { name, size, force } => {
+                return Ok(to_value(self.resize(name, size, force)?)?);
+            }
             Call::Set {
                 name,
                 sync,
@@ -272,6 +282,16 @@ impl Service {
         };
         handle.change(change).wait()?;
         Ok(Value::Null)
+    }
+
+    fn resize(&self, name: VolumeName, size: NewSize, force: bool) -> Result<()> {
+        // So that two that each add to a volume both count.
+        static RESIZING: Mutex<()> = Mutex::new(());
+        let _turn = RESIZING.lock().unwrap_or_else(PoisonError::into_inner);
+        let shrink = force && !matches!(size, NewSize::More(_));
+        let Size(size) = size.applied_to(Size(self.handle.store().catalog().named(&name)?.size));
+        self.handle.change(Change::Resize { name, size, shrink }).wait()?;
+        Ok(())
     }
 
     fn volumes(&self) -> Vec<VolumeInfo> {
@@ -325,10 +345,14 @@ impl Service {
             encrypted: host.encrypted,
         });
         let (status, drives) = (self.status()?, self.handle.store().drives());
+        let (mut warnings, serving) = (crate::warnings::of(&status, &drives), self.serving());
+        warnings.extend(serving.iter().flat_map(|it| &it.awaited).map(|address| {
+            format!("not listening on {address} yet; bring that address up, or see the log")
+        }));
         Ok(Overview {
-            warnings: crate::warnings::of(&status, &drives),
+            warnings,
             status,
-            serving: self.serving(),
+            serving,
             connected: connected.collect(),
             volumes: self.volumes(),
             replicas: self.replicas(),
@@ -338,13 +362,13 @@ impl Service {
 }
 
 /// An address that works from this machine, even for a listener on all of them.
-pub fn reachable(listener: SocketAddr) -> SocketAddr {
-    let ip = match listener.ip() {
-        IpAddr::V4(ip) if ip.is_unspecified() => std::net::Ipv4Addr::LOCALHOST.into(),
-        IpAddr::V6(ip) if ip.is_unspecified() => std::net::Ipv6Addr::LOCALHOST.into(),
-        ip => ip,
-    };
-    SocketAddr::new(ip, listener.port())
+pub fn reachable(mut listener: SocketAddr) -> SocketAddr {
+    match listener.ip() {
+        IpAddr::V4(ip) if ip.is_unspecified() => listener.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(ip) if ip.is_unspecified() => listener.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    listener
 }
 
 impl Serving {

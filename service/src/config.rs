@@ -1,17 +1,19 @@
 //! skink.toml: where the store's devices are, and how to serve it.
 
 use std::fmt::Display;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU32;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use skink_dataplane::{Array, Cleaning, Nqn, Placement, Settings, Topology};
 use toml_edit::{DocumentMut, InlineTable, Value};
 
+use crate::address::{self, Endpoint};
 use crate::devices::DeviceSpec;
 use crate::text;
-use crate::units::{Cores, Size};
+use crate::units::{self, Cores, Size};
 
 const FILE_BYTES_MAX: Size = Size(1 << 20);
 
@@ -32,46 +34,74 @@ pub struct Config {
     pub placement: Option<Placement>,
     pub clean_ahead: Option<bool>,
     pub power_saving: Option<bool>,
-    pub tx_seconds: Option<std::num::NonZeroU32>,
+    #[serde(default, deserialize_with = "whole_seconds")]
+    pub tx_seconds: Option<NonZeroU32>,
+    pub device_wait: Option<Time>,
     pub listen: Option<Listeners>,
+    pub advertise: Option<Advertised>,
     pub metrics: Option<Metrics>,
     pub cores: Option<Cores>,
     pub nqn: Option<Nqn>,
     pub allow_any_host: Option<bool>,
     pub trust_loopback: Option<bool>,
+    /// What was understood of values that may have been meant otherwise.
+    #[serde(skip)]
+    pub remarks: Vec<String>,
 }
 
-pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = text.to_socket_addrs().ok().and_then(|mut all| all.next());
-    found.ok_or("not an address and a port, like 127.0.0.1:4420 or [::1]:4420")
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Time(pub Duration);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listeners(pub Vec<Endpoint>);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Advertised(pub Vec<Endpoint>);
+
+fn endpoints(
+    list: &str,
+    parse: fn(&str) -> Result<Endpoint, &'static str>,
+) -> Result<Vec<Endpoint>, &'static str> {
+    list.split(',').map(parse).collect()
 }
 
-/// One address, or a list of them.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(try_from = "toml::Value")]
-pub struct Listeners(pub Vec<SocketAddr>);
-
-impl TryFrom<toml::Value> for Listeners {
-    type Error = &'static str;
-
-    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        let list = value.as_array().filter(|list| !list.is_empty());
-        let all = list.map_or(std::slice::from_ref(&value), Vec::as_slice).iter();
-        all.map(|it| address(it.as_str().unwrap_or_default())).collect::<Result<_, _>>().map(Self)
-    }
+fn spell(endpoints: &[Endpoint]) -> String {
+    endpoints.iter().map(Endpoint::to_string).collect::<Vec<_>>().join(", ")
 }
 
 /// Where to serve metrics; `off` is nowhere.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Metrics(pub Option<SocketAddr>);
+#[derive(Clone, Debug, PartialEq)]
+pub struct Metrics(pub Option<Endpoint>);
+
+impl Metrics {
+    pub const USUAL_PORT: u16 = 9420;
+}
 
 impl std::str::FromStr for Metrics {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let found = (text != "off").then(|| address(text)).transpose();
-        found.map(Self).map_err(|_| "not off, nor an address and a port like 127.0.0.1:9420")
+        let is_off = text.trim().eq_ignore_ascii_case("off");
+        let found = (!is_off).then(|| Endpoint::parse_usable(text, Self::USUAL_PORT)).transpose();
+        found.map(Self).map_err(|_| "not off, nor an address like 127.0.0.1:9420")
     }
+}
+
+fn remarks(text: &str) -> Vec<String> {
+    let mut remarks = Vec::new();
+    for (key, value) in text.parse::<toml::Table>().unwrap_or_default() {
+        let remark = match key.as_str() {
+            "ram-cache" => Size::remark,
+            "device-wait" | "tx-seconds" => units::time_remark,
+            "listen" | "advertise" | "metrics" => address::remark,
+            _ => continue,
+        };
+        for part in list_text(&value).unwrap_or_default().split(',') {
+            let said = |it| format!("skink.toml: `{key} = {part}` is understood as {it}");
+            remarks.extend(remark(part).map(said));
+        }
+    }
+    remarks
 }
 
 /// The line, what is wrong there, and what to write instead.
@@ -81,12 +111,11 @@ fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
     let mut message = error
         .message()
         .replace("unknown field", "unknown key")
-        .replace("unknown variant", "unknown value");
-    for (theirs, ours) in [
-        ("a boolean", "true or false, without quotes"),
-        ("a nonzero u32", "a whole number above 0"),
-    ] {
-        message = message.replace(theirs, ours);
+        .replace("unknown variant", "unknown value")
+        .replace("a boolean", "true or false, without quotes");
+    let source = text.lines().nth(line - 1).unwrap_or_default();
+    if source.contains(['\u{a0}', '“', '”', '‘', '’']) {
+        message += "; the line has a non-breaking space or a curly quote, so type it again";
     }
     if message.starts_with("duplicate key") {
         let key = error.span().and_then(|span| text.get(span)).unwrap_or_default();
@@ -151,8 +180,10 @@ impl ArraySpec {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let config = text::read(path, FILE_BYTES_MAX)
-            .and_then(|text| toml::from_str::<Self>(&text).map_err(|error| explain(&text, &error)));
+        let config = text::read(path, FILE_BYTES_MAX).and_then(|text| {
+            let config = toml::from_str(&text).map_err(|error| explain(&text, &error))?;
+            Ok(Self { remarks: remarks(&text), ..config })
+        });
         let config = config.with_context(|| path.display().to_string())?;
         if config.links.is_empty() {
             bail!("{}: `links` is empty; name the devices, or run `skink import`", path.display());
@@ -210,7 +241,7 @@ impl Config {
         settings.placement = self.placement.unwrap_or_default();
         settings.clean_ahead = self.clean_ahead;
         if let Some(seconds) = self.tx_seconds {
-            settings.transaction_age_max = std::time::Duration::from_secs(seconds.get().into());
+            settings.transaction_age_max = Duration::from_secs(seconds.get().into());
         }
         settings.power_saving = self.power_saving == Some(true);
         settings
@@ -231,9 +262,9 @@ impl Config {
     }
 }
 
-/// Values that TOML holds as text, or as a bare number.
+/// Values that TOML holds as text, or in another form that `$text` can make text of.
 macro_rules! as_text {
-    ($type:ty, $parse:expr, $print:expr) => {
+    ($type:ty, $text:expr, $parse:expr, $print:expr) => {
         impl Serialize for $type {
             fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(&$print(self))
@@ -242,30 +273,65 @@ macro_rules! as_text {
 
         impl<'de> Deserialize<'de> for $type {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                parse_text(deserializer, $parse)
+                parse_text(deserializer, $text, $parse)
             }
         }
     };
 }
 
-as_text!(Size, str::parse, |size: &Size| size.exact());
-as_text!(Metrics, str::parse, |it: &Metrics| it.0.map_or("off".to_owned(), |it| it.to_string()));
-as_text!(Cores, str::parse, Cores::to_string);
-as_text!(DeviceSpec, DeviceSpec::existing, DeviceSpec::to_string);
+as_text!(Size, plain_text, str::parse, |size: &Size| size.exact());
+as_text!(Time, plain_text, |it| units::time(it).map(Time), |it: &Time| humantime::format_duration(
+    it.0
+));
+as_text!(Metrics, plain_text, str::parse, |it: &Metrics| it
+    .0
+    .as_ref()
+    .map_or("off".to_owned(), Endpoint::to_string));
+as_text!(DeviceSpec, plain_text, DeviceSpec::existing, DeviceSpec::to_string);
+as_text!(Cores, list_text, str::parse, Cores::to_string);
+as_text!(
+    Listeners,
+    list_text,
+    |it| endpoints(it, address::listener).map(Listeners),
+    |it: &Listeners| spell(&it.0)
+);
+as_text!(
+    Advertised,
+    list_text,
+    |it| endpoints(it, address::advertised).map(Advertised),
+    |it: &Advertised| spell(&it.0)
+);
+
+fn whole_seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<NonZeroU32>, D::Error> {
+    let parse = |text: &str| {
+        let time = units::time(text).ok().filter(|it| it.subsec_nanos() == 0);
+        let seconds = time.and_then(|it| NonZeroU32::new(it.as_secs().try_into().ok()?));
+        seconds.ok_or("not a whole number of seconds above 0, like 60 or \"2min\"")
+    };
+    parse_text(from, plain_text, parse).map(Some)
+}
+
+/// Text, or a bare number.
+fn plain_text(value: &toml::Value) -> Option<String> {
+    value.as_str().map(str::to_owned).or(value.as_integer().map(|number| number.to_string()))
+}
+
+/// Likewise, or a list of those, which it joins with commas.
+fn list_text(value: &toml::Value) -> Option<String> {
+    let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+    Some(items.iter().map(plain_text).collect::<Option<Vec<_>>>()?.join(","))
+}
 
 fn parse_text<'de, D: Deserializer<'de>, T, E: Display>(
     deserializer: D,
+    text: fn(&toml::Value) -> Option<String>,
     parse: fn(&str) -> Result<T, E>,
 ) -> Result<T, D::Error> {
-    match toml::Value::deserialize(deserializer)? {
-        toml::Value::String(text) => parse(&text),
-        toml::Value::Integer(number) => parse(&number.to_string()),
-        _ => {
-            let example = parse("").err().map(|error| format!(": {error}")).unwrap_or_default();
-            return Err(de::Error::custom(format_args!("expected text in quotes{example}")));
-        }
-    }
-    .map_err(de::Error::custom)
+    let Some(text) = text(&toml::Value::deserialize(deserializer)?) else {
+        let example = parse("").err().map(|error| format!(": {error}")).unwrap_or_default();
+        return Err(de::Error::custom(format_args!("expected text in quotes{example}")));
+    };
+    parse(&text).map_err(de::Error::custom)
 }
 
 #[cfg(test)]
@@ -286,8 +352,12 @@ mod tests {
             ram_cache: Some(Size(3 << 29)),
             cores: Some(Cores(vec![0, 2])),
             listen: Some(Listeners(
-                ["[::1]:1", "127.0.0.1:2"].map(|it| it.parse().unwrap()).into(),
+                ["[fe80::1%later0]:1", "127.0.0.1:2"]
+                    .map(|it| address::listener(it).unwrap())
+                    .into(),
             )),
+            advertise: Some(Advertised(vec![address::advertised("192.0.2.1").unwrap()])),
+            device_wait: Some(Time(Duration::from_secs(90))),
             metrics: Some(Metrics(None)),
             ..Config::default()
         };
@@ -318,6 +388,8 @@ mod tests {
             ("cleaner = 'move_to_tail'", "did you mean `move-to-tail`?"),
             ("power-saving = 'yes'", "true or false"),
             ("tx-seconds = 0", "above 0"),
+            ("cores = “0”", "curly quote"),
+            ("cores =\u{a0}'0'", "non-breaking space"),
             ("listen = []", "like 127.0.0.1:4420"),
             ("listen = ['127.0.0.1:1', 4420]", "like 127.0.0.1:4420"),
             ("metrics = false", "off"),
@@ -329,6 +401,16 @@ mod tests {
             assert!(message.starts_with("line 2: ") && message.contains(fix), "{line}: {message}");
             assert!(!message.contains("hidden"));
         }
+    }
+
+    #[test]
+    fn numbers_and_lists_may_be_text_or_not() {
+        let [plain, quoted] = [
+            "tx-seconds = 120\ncores = [0, 2]\ndevice-wait = 60\nlisten = ['::1', '127.0.0.1']",
+            "tx-seconds = '2min'\ncores = '0, 2'\ndevice-wait = '1m'\nlisten = '::1, 127.0.0.1'",
+        ]
+        .map(|text| toml::from_str::<Config>(text).unwrap());
+        assert_eq!((plain.tx_seconds, &plain), (NonZeroU32::new(120), &quoted));
     }
 
     #[test]

@@ -86,26 +86,38 @@ impl FromStr for DeviceSpec {
     }
 }
 
-/// Reads `A,B` as a mirror, `A+B` as a stripe, and `A,B+C,D` as a stripe of mirrors.
-pub fn parse_array(mut text: &str) -> Result<Array<DeviceSpec>, &'static str> {
+/// The devices in `A,B+C,D`, with the shape that the commas and pluses give them.
+pub fn split_array(mut text: &str) -> Array<&str> {
+    // A comma, a plus or a space in the name of something that exists belongs to that name.
+    let known = |text: &str| {
+        let ends = text.match_indices(['/', ',', '+', ':']).map(|(at, _)| at).chain([text.len()]);
+        ends.rev().find(|&end| Path::new(&text[..end]).exists())
+    };
     let mut columns = vec![Vec::new()];
     loop {
-        // A comma or a plus in the name of something that exists belongs to that name.
-        let ends = text.match_indices(['/', ',', '+', ':']).map(|(at, _)| at).chain([text.len()]);
-        let known = ends.rev().find(|&end| Path::new(&text[..end]).exists()).unwrap_or(0);
-        let end = text[known..].find([',', '+']).map_or(text.len(), |at| known + at);
-        let sides = columns.last_mut().expect("never empty");
-        sides.push(text[..end].parse()?);
-        if sides.len() > Array::<()>::SIDES_MAX {
-            return Err("a mirror has at most 4 sides");
+        if known(text).is_none() {
+            text = text.trim_start();
         }
+        let known = known(text).unwrap_or(0);
+        let end = text[known..].find([',', '+']).map_or(text.len(), |at| known + at);
+        let name_end = known + text[known..end].trim_end().len();
+        columns.last_mut().expect("never empty").push(&text[..name_end]);
         match text.as_bytes().get(end) {
-            None => return Ok(Array(columns)),
+            None => return Array(columns),
             Some(b'+') => columns.push(Vec::new()),
             Some(_) => {}
         }
         text = &text[end + 1..];
     }
+}
+
+/// Reads `A,B` as a mirror, `A+B` as a stripe, and `A,B+C,D` as a stripe of mirrors.
+pub fn parse_array(text: &str) -> Result<Array<DeviceSpec>, &'static str> {
+    let mirror = |sides: Vec<&str>| match sides.len() {
+        ..=Array::<()>::SIDES_MAX => sides.into_iter().map(str::parse).collect(),
+        _ => Err("a mirror has at most 4 sides"),
+    };
+    split_array(text).0.into_iter().map(mirror).collect::<Result<_, _>>().map(Array)
 }
 
 /// Like [`parse_array`], where only one device will do.
@@ -218,6 +230,7 @@ mod tests {
     fn commas_and_pluses_divide_devices_unless_they_are_in_a_name_that_exists() {
         let shape = |text: &str| parse_array(text).map(|array| array.map(DeviceSpec::to_string).0);
         assert_eq!(shape("a:1G,b:1G+mem:1G,d").unwrap(), [["a", "b"], ["mem:1GiB", "d"]]);
+        assert_eq!(shape("a:1G, b c:1G + d ,e").unwrap(), [["a", "b c"], ["d", "e"]]);
         let dir = tempfile::Builder::new().prefix("x,y+z").tempdir().unwrap();
         let (old, new) =
             (format!("{}/o,ld", dir.path().display()), format!("{}/new", dir.path().display()));

@@ -4,6 +4,7 @@ use std::fs::{DirBuilder, File, TryLockError};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -58,7 +59,10 @@ impl Directory {
         if self.config_path().try_exists().is_ok_and(|exists| !exists) {
             return Err(self.no_store());
         }
-        Config::load(&self.config_path())
+        static REMARKED: Once = Once::new();
+        let config = Config::load(&self.config_path())?;
+        REMARKED.call_once(|| config.remarks.iter().for_each(|it| tracing::warn!("{it}")));
+        Ok(config)
     }
 
     fn no_store(&self) -> anyhow::Error {

@@ -5,6 +5,7 @@
 #![doc(hidden)]
 #![forbid(unsafe_code)]
 
+pub mod address;
 pub mod calls;
 pub mod config;
 pub mod devices;
@@ -12,6 +13,7 @@ pub mod directory;
 pub mod drives;
 pub mod hosts;
 pub mod inventory;
+pub mod kernel_names;
 pub mod provision;
 pub mod replicas;
 pub mod reshape;

@@ -1,8 +1,11 @@
-//! Sizes and lists of CPUs, as users write them.
+//! Sizes, rates, counts, times and lists of CPUs, as users write them.
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use skink_dataplane::Settings;
 
 const BINARY_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -16,6 +19,12 @@ impl Size {
     pub fn exact(self) -> String {
         let power = if self.0 == 0 { 0 } else { self.0.trailing_zeros() / 10 };
         format!("{}{}", self.0 >> (10 * power), BINARY_UNITS[power as usize])
+    }
+
+    /// What was understood, if `text` has no unit and is so small that one was probably meant.
+    pub fn remark(text: &str) -> Option<String> {
+        let bytes = text.trim().parse::<u64>().ok().filter(|it| (1..1 << 20).contains(it))?;
+        Some(format!("{bytes} bytes; for more, give a unit, as in {bytes}M or {bytes}G"))
     }
 }
 
@@ -51,6 +60,127 @@ impl fmt::Display for Size {
         let number = format!("{:.1}", self.0 as f64 / (1u64 << (10 * power)) as f64);
         f.pad(&format!("{} {}", number.trim_end_matches(".0"), BINARY_UNITS[power as usize]))
     }
+}
+
+/// A volume's next size: `10G`, or `+1G` or `-1G` from the one that it has. JSON has bytes, or such text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Value", into = "Value")]
+pub enum NewSize {
+    Exactly(Size),
+    More(Size),
+    Less(Size),
+}
+
+impl NewSize {
+    pub fn applied_to(self, Size(now): Size) -> Size {
+        Size(match self {
+            Self::Exactly(size) => size.0,
+            Self::More(size) => now.saturating_add(size.0),
+            Self::Less(size) => now.saturating_sub(size.0),
+        })
+    }
+}
+
+impl FromStr for NewSize {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.trim().split_at_checked(1) {
+            Some(("+", size)) => size.parse().map(Self::More),
+            Some(("-", size)) => size.parse().map(Self::Less),
+            _ => text.parse().map(Self::Exactly),
+        }
+    }
+}
+
+impl TryFrom<Value> for NewSize {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let bytes = value.as_u64().map(|bytes| Self::Exactly(Size(bytes)));
+        bytes.map_or_else(|| value.as_str().unwrap_or_default().parse(), Ok)
+    }
+}
+
+impl From<NewSize> for Value {
+    fn from(size: NewSize) -> Self {
+        match size {
+            NewSize::Exactly(size) => size.0.into(),
+            NewSize::More(size) => format!("+{}", size.0).into(),
+            NewSize::Less(size) => format!("-{}", size.0).into(),
+        }
+    }
+}
+
+/// Bytes a second: a size, with `/s` or without, or bits as in `1Gbit/s` and `100Mbps`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bandwidth(pub u64);
+
+/// `text` without its "a second".
+fn each_second(text: &str) -> &str {
+    let (text, lower) = (text.trim(), text.trim().to_ascii_lowercase());
+    let suffix = ["/s", "/sec", "ps"].into_iter().find(|it| lower.ends_with(it));
+    text[..text.len() - suffix.map_or(0, str::len)].trim_end()
+}
+
+impl Bandwidth {
+    /// What was understood, if `text` leaves its unit in doubt.
+    pub fn remark(text: &str) -> Option<String> {
+        let (Self(bytes), amount) = (text.parse().ok()?, each_second(text));
+        let in_doubt = amount.ends_with('b') || Size::remark(amount).is_some();
+        in_doubt.then(|| {
+            format!("{bytes} bytes a second; to be plain, write it like 200MB/s or 1Gbit/s")
+        })
+    }
+}
+
+impl FromStr for Bandwidth {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let amount = each_second(text);
+        let lower = amount.to_ascii_lowercase();
+        let (size, in_bits) = match lower.strip_suffix("bit").or(lower.strip_suffix("bits")) {
+            Some(number) => (format!("{number}b"), true),
+            None => (lower, text.trim().ends_with("bps")),
+        };
+        let Size(size) =
+            size.parse().map_err(|_| "not a bandwidth, like 200M, 200MB/s or 1Gbit/s")?;
+        Ok(Self(if in_bits { size.div_ceil(8) } else { size }))
+    }
+}
+
+/// A whole number, like `5000`, `5,000`, `5k` or `1.5M`. Its units are powers of 1000.
+pub fn count(text: &str) -> Result<u64, &'static str> {
+    let text = text.trim();
+    let mut groups = text.split([',', '_']);
+    let in_threes = groups.next().is_some_and(|it| (1..=3).contains(&it.len()))
+        && groups.all(|it| it.len() == 3);
+    let digits = if in_threes { text.replace([',', '_'], "") } else { text.to_owned() };
+    let scaled = || {
+        let has_unit = text.ends_with(['k', 'K', 'm', 'M']);
+        format!("{text}B").parse().ok().filter(|_| has_unit).map(|Size(count)| count)
+    };
+    digits.parse().ok().or_else(scaled).ok_or("not a whole number, like 5000, 5k or 1.5M")
+}
+
+/// A bare number is seconds.
+pub fn time(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.trim().parse().ok().and_then(|it| Duration::try_from_secs_f64(it).ok());
+    seconds
+        .or_else(|| humantime::parse_duration(text).ok())
+        .or_else(|| humantime::parse_duration(&text.to_lowercase()).ok())
+        .ok_or("not a time, like 500ms, 90s, 15min or 2h")
+}
+
+/// What was understood, if `text` has months where minutes were probably meant.
+pub fn time_remark(text: &str) -> Option<String> {
+    let has_months = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+    (has_months && humantime::parse_duration(text).is_ok()).then(|| {
+        let spelled = text.replace('M', " months ");
+        let spelled = spelled.split_whitespace().collect::<Vec<_>>().join(" ");
+        format!("{spelled}; for minutes, write {}", text.replace('M', "min"))
+    })
 }
 
 /// CPUs, each named once.
@@ -129,6 +259,34 @@ mod tests {
         {
             assert!(text.parse::<Size>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn rates_counts_and_times_parse_in_every_spelling() {
+        for (text, bytes, in_doubt) in [
+            ("200M", 200 << 20, false),
+            ("200MB/s", 200_000_000, false),
+            ("1.5 GiB/S", 3 << 29, false),
+            ("200MBps", 200_000_000, false),
+            ("1Gbit/s", 125_000_000, false),
+            ("100Mbps", 12_500_000, true),
+            ("200Mb/s", 200_000_000, true),
+            ("200/s", 200, true),
+            ("0", 0, false),
+        ] {
+            assert_eq!(text.parse(), Ok(Bandwidth(bytes)), "{text}");
+            assert_eq!(Bandwidth::remark(text).is_some(), in_doubt, "{text}");
+        }
+        for text in ["5000", "+5000", " 5k", "5 K", "5,000", "5_000", "0.005M"] {
+            assert_eq!(count(text), Ok(5000), "{text}");
+        }
+        for text in ["", "k", "5.000", "5,00", "1,500k", "5kk", "5Ki", "-5"] {
+            assert!(count(text).is_err(), "{text}");
+        }
+        for text in ["5400", "90m", "1h 30min", "1H30M", "90 Minutes"] {
+            assert_eq!((time(text), time_remark(text)), (Ok(Duration::from_secs(5400)), None));
+        }
+        assert_eq!(time_remark("30M").unwrap(), "30 months; for minutes, write 30min");
     }
 
     #[test]

@@ -8,7 +8,7 @@ use clap::Subcommand;
 use skink_apps::kv::Index;
 use skink_client::{Consistency, TxHandle};
 
-use super::values::{address, consistency, index, volume_or_snapshot};
+use super::values::{address, consistency, count_in, index, volume_or_snapshot};
 use super::{Listing, Remote};
 
 #[derive(clap::Args)]
@@ -42,7 +42,7 @@ pub struct Scan {
     #[arg(long)]
     pub reverse: bool,
     /// Stop after so many
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count_in(0..=usize::MAX))]
     pub limit: Option<usize>,
     /// Leave the values out
     #[arg(long)]
@@ -83,7 +83,7 @@ pub enum KvCommand {
         #[arg(long, value_name = "LEVEL", conflicts_with = "tx", value_parser = consistency)]
         consistency: Option<Consistency>,
         /// An appliance with a replica to read from, if it is nearer and fresh enough; may be repeated
-        #[arg(long, value_name = "HOST:PORT", requires = "consistency", value_parser = address)]
+        #[arg(long, value_name = "HOST:PORT", requires = "consistency", value_delimiter = ',', value_parser = address)]
         replica: Vec<SocketAddr>,
     },
     /// Remove a key, or exit with 4

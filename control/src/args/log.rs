@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Subcommand;
 
 use super::apps::Whole;
-use super::values::{address, time, volume_or_snapshot};
+use super::values::{address, time, trimmed, volume_or_snapshot};
 use super::{Listing, Remote};
 use crate::units::Size;
 
@@ -16,7 +16,7 @@ pub struct Place {
     #[arg(value_parser = volume_or_snapshot)]
     pub name: String,
     /// For a log over several appliances: members of the etcd that has its view, like http://127.0.0.1:2379
-    #[arg(long, value_name = "URL,...", value_delimiter = ',', conflicts_with = "target")]
+    #[arg(long, value_name = "URL,...", value_delimiter = ',', conflicts_with = "target", value_parser = trimmed)]
     pub etcd: Vec<String>,
     /// How long an appliance that goes away has to come back, before the log goes on without it [default: 2s]
     #[arg(long, value_name = "TIME", requires = "etcd", value_parser = time)]
@@ -44,7 +44,7 @@ pub enum LogCommand {
         #[arg(long, conflicts_with_all = ["etcd", "target"])]
         size: Option<Size>,
         /// An appliance with a volume of this name, blank or an unused log; may be repeated
-        #[arg(long, value_name = "HOST:PORT", requires = "etcd", value_parser = address)]
+        #[arg(long, value_name = "HOST:PORT", requires = "etcd", value_delimiter = ',', value_parser = address)]
         node: Vec<SocketAddr>,
         /// On how many appliances each entry lies [default: 2, or 1 with one node]
         #[arg(long, value_name = "N", requires = "etcd")]
@@ -105,7 +105,7 @@ pub enum LogCommand {
         #[command(flatten)]
         on: Place,
         /// First take in this appliance, as `create` does; one that was dropped is erased; may be repeated
-        #[arg(long, value_name = "HOST:PORT", value_parser = address)]
+        #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = address)]
         node: Vec<SocketAddr>,
         /// Erase whatever the new nodes' volumes hold
         #[arg(long, requires = "node")]

@@ -2,33 +2,45 @@
 
 pub mod apps;
 pub mod hosts;
+mod lists;
 pub mod log;
 pub mod programs;
+mod remarks;
 pub mod values;
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 pub use hosts::{HostCommand, Identity, Remote};
 use skink_dataplane::{
     Array, BlockSize, Bounds, Cleaning, Isolation, Nqn, Placement, Share, SnapshotName, Stamp,
     TxHandle, VolumeName,
 };
 use skink_drivers::pci::Address;
+use skink_service::address::{Endpoint, advertised, listener};
 use values::*;
 
 use crate::bench::BenchArgs;
 use crate::config::Metrics;
 use crate::devices::{DeviceSpec, parse_array, parse_single};
 use crate::drives::parse_controller;
-use crate::units::{Cores, Size};
+use crate::units::{Bandwidth, Cores, NewSize, Size};
+
+/// With remarks on how it has understood them.
+pub fn read(words: impl IntoIterator<Item = OsString>) -> Result<(Args, Vec<String>), clap::Error> {
+    let mut command = Args::command();
+    let matches = command.try_get_matches_from_mut(lists::mend(words))?;
+    let args = Args::from_arg_matches(&matches).map_err(|error| error.format(&mut command))?;
+    Ok((args, remarks::of(&command, &matches)))
+}
 
 /// Thin, checksummed, crash-safe volumes over NVMe/TCP
 ///
 /// A command goes to the appliance that runs in DIR. If none does, it opens the store itself.
-/// Sizes are like 4096, 4k, 10G, 10GiB or "1.5 TiB"; GB is a power of 1000.
+/// Sizes are like 4096, 4k, 10G, 10GiB or "1.5 TiB"; GB is a power of 1000. An address with no port has 4420.
 #[derive(Parser)]
 #[command(name = "skink", version)]
 pub struct Args {
@@ -123,8 +135,11 @@ pub struct Listing {
 #[derive(clap::Args)]
 pub struct ServeArgs {
     /// Where to listen; may be repeated [default: 127.0.0.1:4420]
-    #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
-    pub listen: Vec<SocketAddr>,
+    #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',', value_parser = listener)]
+    pub listen: Vec<Endpoint>,
+    /// The address that discovery reports, as behind a port forward; may be repeated [default: those it listens on]
+    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = advertised)]
+    pub advertise: Vec<Endpoint>,
     /// Where to serve /metrics and /health, or off [default: 127.0.0.1:9420, or a free port there]
     #[arg(long, value_name = "ADDR:PORT")]
     pub metrics: Option<Metrics>,
@@ -143,6 +158,9 @@ pub struct ServeArgs {
     /// The size of the RAM cache, instead of the one in skink.toml
     #[arg(long, value_name = "SIZE")]
     pub ram_cache: Option<Size>,
+    /// How long to wait for devices that are not there yet; 0 for not at all [default: 60s for a drive, 6s for a file]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub device_wait: Option<Duration>,
 }
 
 #[derive(clap::Args)]
@@ -256,7 +274,7 @@ pub enum VolumeCommand {
         /// Rounded up to a multiple of 4 KiB
         #[arg(long)]
         size: Size,
-        /// 512 or 4096
+        /// 512 or 4096; ESXi needs 512
         #[arg(long, default_value = "4096", value_parser = block_size)]
         block_size: BlockSize,
         /// Make every write durable before acknowledging it
@@ -268,9 +286,9 @@ pub enum VolumeCommand {
     /// Change a volume's size
     Resize {
         name: VolumeName,
-        /// Rounded up to a multiple of 4 KiB
-        #[arg(long)]
-        size: Size,
+        /// Like 10G, or +1G to grow and -1G to shrink by so much; rounded up to a multiple of 4 KiB
+        #[arg(long, allow_hyphen_values = true)]
+        size: NewSize,
         /// Allow a smaller size, which erases the data past it
         #[arg(long)]
         force: bool,
@@ -286,17 +304,17 @@ pub enum VolumeCommand {
         /// A new name
         #[arg(long = "name", group = "settings", value_name = "NEW")]
         rename: Option<VolumeName>,
-        /// The most reads, writes and discards a second; 0 for no limit
-        #[arg(long, group = "settings", value_name = "N")]
+        /// The most reads, writes and discards a second, like 5000 or 5k; 0 for no limit
+        #[arg(long, group = "settings", value_name = "N", value_parser = iops)]
         max_iops: Option<u64>,
-        /// The most bytes read and written a second; 0 for no limit
-        #[arg(long, group = "settings", value_name = "SIZE")]
-        max_bandwidth: Option<Size>,
+        /// The most bytes read and written a second, like 200M, 200MB/s or 1Gbit/s; 0 for no limit
+        #[arg(long, group = "settings", value_name = "SIZE", value_parser = bandwidth)]
+        max_bandwidth: Option<Bandwidth>,
         /// Its weight when volumes compete for a device, from 1 to 10000; volumes start with 100
         #[arg(long, group = "settings", value_name = "N", value_parser = share)]
         share: Option<Share>,
         /// Keep so many versions before the latest; each commit to the volume makes one
-        #[arg(long, group = "settings", value_name = "N", value_parser = clap::value_parser!(u32).range(..=1 << 24))]
+        #[arg(long, group = "settings", value_name = "N", value_parser = count_in(0..=1u32 << 24))]
         keep_versions: Option<u32>,
         /// Keep the versions of so long a time, like 90s, 15min or 2h; 0 for none
         #[arg(long, group = "settings", value_name = "TIME", value_parser = age)]

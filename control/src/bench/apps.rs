@@ -25,7 +25,7 @@ pub struct KvArgs {
     #[arg(long, default_value = "btree", value_parser = values::index)]
     index: Index,
     /// How many keys, and how many operations of each kind
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..=100_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = values::count_in(1..=100_000_000u64))]
     keys: u64,
     #[arg(long, value_name = "SIZE", default_value = "8k")]
     value_size: Size,

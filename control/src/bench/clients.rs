@@ -17,7 +17,7 @@ use crate::units::Cores;
 #[derive(clap::Args)]
 pub struct Common {
     /// The numbers of clients to try
-    #[arg(long, value_name = "N,...", default_value = "4,16,64,128", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..=256))]
+    #[arg(long, value_name = "N,...", default_value = "4,16,64,128", value_delimiter = ',', value_parser = crate::args::values::count_in(1..=256u16))]
     clients: Vec<u16>,
     /// In local mode: the CPUs for the store, which the clients keep off [default: the first]
     #[arg(long, value_name = "LIST")]

@@ -23,7 +23,7 @@ const BLOCKS_EACH: usize = 3;
 #[derive(clap::Args)]
 pub struct IsotopeArgs {
     /// The sizes of the ranges, in 4 KiB blocks [default: the powers of 4 up to 262144 that fit]
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=1 << 32))]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = crate::args::values::count_in(1..=1u64 << 32))]
     blocks: Vec<u64>,
     /// How many transactions run at a time
     #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..=1024))]

@@ -30,8 +30,7 @@ use trace::Script;
 use verify::Pass;
 
 use crate::appliance::Appliance;
-use crate::args::{Listing, Remote};
-
+use crate::args::{Listing, Remote, values};
 use crate::directory::{Access, Directory};
 use crate::output;
 use crate::units::{Cores, Size};
@@ -111,7 +110,7 @@ pub struct BenchArgs {
     #[arg(long, value_name = "SIZE", conflicts_with = "trace")]
     warm_up: Option<Size>,
     /// Send a Flush whenever this many writes have completed
-    #[arg(long, value_name = "WRITES", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "WRITES", value_parser = values::count_in(1..=u64::MAX))]
     flush_every: Option<u64>,
     /// Use header and data digests
     #[arg(long)]
@@ -121,8 +120,11 @@ pub struct BenchArgs {
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.001..=1e6).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("not a number of seconds from 0.001 to 1000000")
+    let fits = |time: &Duration| (0.001..=1e6).contains(&time.as_secs_f64());
+    values::time(text)
+        .ok()
+        .filter(fits)
+        .ok_or("not a time of 0.001 to 1000000 seconds, like 5 or 2min")
 }
 
 /// Something to run loads against.

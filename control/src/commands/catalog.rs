@@ -23,7 +23,7 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
             appliance.call(Call::Create { name, size: size.0, block_size, sync })
         }
         VolumeCommand::Resize { name, size, force } => {
-            appliance.call(Call::Resize { name, size: size.0, force })
+            appliance.call(Call::Resize { name, size, force })
         }
         VolumeCommand::Set {
             name,
@@ -35,7 +35,7 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
             keep_versions,
             keep_age: keep_seconds,
         } => {
-            let max_bandwidth = max_bandwidth.map(|size| size.0);
+            let max_bandwidth = max_bandwidth.map(|it| it.0);
             appliance.call(Call::Set {
                 name,
                 sync,

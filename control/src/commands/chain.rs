@@ -4,7 +4,7 @@ use anyhow::Result;
 use skink_dataplane::BLOCK_BYTES;
 
 use super::check::print_damage;
-use super::format::{anchor, warn_of_weak_meta};
+use super::format::{anchor, warn_of_kernel_names, warn_of_weak_link, warn_of_weak_meta};
 use crate::appliance::Appliance;
 use crate::args::LinkCommand;
 use crate::calls::{Call, Overview};
@@ -20,11 +20,11 @@ fn naming(directory: &Directory, text: String, spec: Option<&DeviceSpec>) -> Nam
 
 pub fn link(directory: &Directory, command: LinkCommand) -> Result<()> {
     Appliance::with(directory, |appliance| {
+        let mut added = Vec::new();
         let (what, call) = match command {
             LinkCommand::Add { link, force } => {
-                let link = link
-                    .fill(&anchor(directory, link.iter())?)
-                    .map(|spec| NewDevice::from(spec.clone()));
+                added = anchor(directory, link.iter())?;
+                let link = link.fill(&added).map(|spec| NewDevice::from(spec.clone()));
                 ("adding", Call::AddLink { link, force })
             }
             LinkCommand::Remove { link } => {
@@ -40,7 +40,11 @@ pub fn link(directory: &Directory, command: LinkCommand) -> Result<()> {
             Size(status.capacity),
             status.links.len()
         ));
-        let links = status.links.into_iter().map(|link| link.members).collect();
+        let links: Vec<_> = status.links.into_iter().map(|link| link.members).collect();
+        if !added.is_empty() {
+            warn_of_weak_link(&links, links.len() - 1);
+            warn_of_kernel_names(&added);
+        }
         warn_of_weak_meta(&skink_dataplane::Topology {
             links,
             meta: status.meta.map(|meta| meta.members),
@@ -62,13 +66,15 @@ pub fn replace(
                 .map_or(format!("rebuilt {old}"), |new| format!("replaced {old} by {new}")),
         );
         let spec = DeviceSpec::existing(&old).ok();
-        let new = new.map(|new| new.anchored(directory.path())).transpose()?.map(NewDevice::from);
-        let call = Call::Replace { old: naming(directory, old, spec.as_ref()), new, force };
+        let new = new.map(|new| new.anchored(directory.path())).transpose()?;
+        let old = naming(directory, old, spec.as_ref());
+        let call = Call::Replace { old, new: new.clone().map(NewDevice::from), force };
         let report = appliance.call_with_progress(directory, "rebuilding", call)?;
         output::note(format_args!(
             "{done}, with {} of live data",
             Size(report.blocks * BLOCK_BYTES)
         ));
+        warn_of_kernel_names(&new);
         print_damage(&report.bad)
     })
 }

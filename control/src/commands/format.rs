@@ -26,6 +26,24 @@ pub fn anchor<'a>(
     specs.into_iter().map(|spec| spec.anchored(directory.path())).collect()
 }
 
+/// For devices that are to go into skink.toml, as [`anchor`] returns them.
+pub fn warn_of_kernel_names<'a>(specs: impl IntoIterator<Item = &'a DeviceSpec>) {
+    for warning in specs.into_iter().filter_map(skink_service::kernel_names::warning) {
+        output::note(format_args!("warning: {}", output::printable(&warning)));
+    }
+}
+
+/// If the link at `position` has fewer copies than another.
+pub fn warn_of_weak_link<T>(links: &[Array<T>], position: usize) {
+    let most = links.iter().map(Array::copies).max().unwrap_or(0);
+    if let Some(own) = links.get(position).map(Array::copies).filter(|&own| own < most) {
+        output::note(format_args!(
+            "warning: link {position} is less redundant than the rest of the store ({own} to {most} copies), \
+             and losing a link loses the store. Add a mirror with `skink link add A,B`, and then run `skink link remove {position}`"
+        ));
+    }
+}
+
 pub fn warn_of_weak_meta<T>(devices: &Topology<T>) {
     let links = devices.links.iter().map(Array::copies).min().unwrap_or(0);
     if let Some(meta) = devices.meta.as_ref().map(Array::copies).filter(|&meta| meta < links) {
@@ -75,7 +93,9 @@ pub fn run(directory: &Directory, args: FormatArgs) -> Result<()> {
         specs.links.len(),
         specs.links.iter().filter(|link| link.copies() > 1).count()
     ));
+    (0..specs.links.len()).for_each(|position| warn_of_weak_link(&specs.links, position));
     warn_of_weak_meta(&specs);
+    warn_of_kernel_names(config.devices().iter());
     if volatile {
         output::note("it is volatile: each `skink serve` starts it empty");
     }
@@ -127,6 +147,7 @@ fn adopt(
     }
     let mut config = old.unwrap_or_default();
     config.set_devices(found.fill(&anchor(directory, found.iter())?));
+    warn_of_kernel_names(config.devices().iter());
     config.save(&path)
 }
 

@@ -22,7 +22,7 @@ use crate::appliance::{Appliance, with_volume};
 use crate::args::Listing;
 use crate::args::apps::{FsCommand, Part, Whole};
 use crate::directory::Directory;
-use crate::output;
+use crate::{hangups, output};
 
 /// How long a mount waits for an appliance that has gone away, as Linux does for its own.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -157,13 +157,14 @@ fn print(entries: &[(OsString, Option<Metadata>)], long: bool, listing: Listing)
 }
 
 fn mount(directory: &Directory, on: &Whole, mount_point: &Path) -> Result<()> {
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     let place = mount_point.display();
     // What a killed mount has left fails in another way, which the remedy below is for.
     let is_no_directory = mount_point
         .metadata()
         .map_or_else(|error| error.kind() == ErrorKind::NotFound, |it| !it.is_dir());
     ensure!(!is_no_directory, "cannot mount on {place}, which is not a directory; make one");
+    hangups::outlive()?;
     signals.thread_block()?;
     let serve = |client: Client| {
         let files = FileSystem::open(&client, &client.volume(&on.volume)?)

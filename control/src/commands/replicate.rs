@@ -14,8 +14,8 @@ use crate::appliance::Appliance;
 use crate::args::ReplicateArgs;
 use crate::calls::Call;
 use crate::directory::Directory;
-use crate::output;
 use crate::units::Size;
+use crate::{hangups, output};
 
 impl Snapshots for Appliance {
     fn create(&mut self, name: &str) -> Result<(), Error> {
@@ -100,6 +100,9 @@ fn is_final(error: &anyhow::Error) -> bool {
 }
 
 pub fn run(directory: &Directory, args: &ReplicateArgs) -> Result<()> {
+    if args.follow {
+        hangups::outlive()?;
+    }
     Appliance::with(directory, |appliance| appliance.volume(&args.volume).map(drop))?;
     remote::read_keys(&args.identity.keys)?;
     // The files are read each time, so that keys can change under a sender that follows.

@@ -9,25 +9,30 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
+use skink_service::address::Endpoint;
 
 use crate::calls::{Overview, Service};
 use crate::config::Metrics;
+use crate::ports::Port;
 
-const DEFAULT_PORT: u16 = 9420;
 const CLIENTS_MAX: usize = 32;
 const REQUEST_BYTES_MAX: usize = 8192;
 /// For a client's request, and for the store's answer.
 const PATIENCE: Duration = Duration::from_secs(5);
 const PLAIN: &str = "text/plain; version=0.0.4; charset=utf-8";
 
+pub fn cannot_serve(endpoint: &Endpoint) -> String {
+    format!("cannot serve metrics on {endpoint}; choose another with --metrics")
+}
+
 /// A second appliance on one machine finds the usual port taken, which must not stop it.
-pub fn bind(chosen: Option<Metrics>) -> Result<Option<TcpListener>> {
-    let usual = [DEFAULT_PORT, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
-    let Some(Metrics(chosen)) = chosen else { return Ok(TcpListener::bind(&usual[..]).ok()) };
-    let bind = |address| {
-        let failed = || format!("cannot serve metrics on {address}; choose another with --metrics");
-        let socket = crate::commands::serve::bind(address).with_context(failed)?;
-        socket.listen(CLIENTS_MAX as i32).with_context(failed).map(|()| socket.into())
+pub fn bind(chosen: Option<Metrics>) -> Result<Option<Port>> {
+    let usual = [Metrics::USUAL_PORT, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    let Some(Metrics(chosen)) = chosen else {
+        return Ok(TcpListener::bind(&usual[..]).and_then(|it| Port::of(it, CLIENTS_MAX)).ok());
+    };
+    let bind = |it: Endpoint| {
+        Port::bind(it.clone(), false, CLIENTS_MAX).with_context(|| cannot_serve(&it))
     };
     chosen.map(bind).transpose()
 }

@@ -167,6 +167,42 @@ fn reads_that_wait_for_buffers_are_refused_once_the_grant_has_gone() {
 }
 
 #[test]
+fn changing_only_keys_keeps_the_grant() {
+    let site = Site::new();
+    site.ok("volume create w --size 1M");
+    site.key::<ChapKey>("secret", "key");
+    site.key::<skink_client::TlsKey>("tls", "tls");
+    let appliance = site.serve("");
+    let grant = || {
+        let host = &site.json("host list")[0];
+        (host["volumes"].clone(), host["read_only"].clone())
+    };
+    for options in ["--read-only", "--volume v:RO --volume w:rw", "--volume v"] {
+        site.ok(&format!("host allow nqn.h {options}"));
+        let granted = grant();
+        for keys in [
+            "--secret-file key",
+            "--tls-key-file tls",
+            "--clear-keys --secret-file key",
+            "--clear-keys",
+        ] {
+            assert!(site.notes(&format!("host allow nqn.h {keys}")).contains("keeps its grant"));
+            assert_eq!(grant(), granted, "{options}, then {keys}");
+            assert_eq!(site.json("host list")[0]["has_secret"], keys != "--clear-keys");
+        }
+    }
+    assert!(matches!(appliance.client_as("nqn.h").volume("w"), Err(Error::NoVolume(_))));
+    site.ok("volume delete v");
+    assert!(site.notes("host allow nqn.h --secret-file key").contains("(none)"));
+    assert!(site.notes("host allow nqn.h").contains("may now reach every volume"));
+    site.ok("host allow nqn.h --volume w --secret-file key");
+    assert_eq!(grant().0[0], "w");
+    site.ok("host deny nqn.h");
+    assert!(site.notes("host allow nqn.h --secret-file key").contains("new to the list"));
+    assert!(grant().0.is_null());
+}
+
+#[test]
 fn a_slip_neither_shows_a_key_nor_changes_the_wrong_store() {
     let site = Site::new();
     let key = site.text("host key secret");

@@ -80,6 +80,27 @@ impl Site {
         assert!(message.contains(saying), "{words}: {message}");
     }
 
+    /// What a command that works says on standard error.
+    #[track_caller]
+    pub fn notes(&self, words: &str) -> String {
+        let output = self.run(words, &[]);
+        let notes = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{words}: {notes}");
+        notes
+    }
+
+    /// Starts a command with both its outputs going to `file`.
+    pub fn spawn(&self, words: &str, file: &str) -> Background {
+        let log = std::fs::File::create(self.path(file)).unwrap();
+        let mut command = self.command(words);
+        Background(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap())
+    }
+
+    #[track_caller]
+    pub fn await_text(&self, file: &str, text: &str) {
+        eventually(|| self.file(file).contains(text));
+    }
+
     pub fn serve(&self, options: &str) -> Appliance {
         let listen = if options.contains("--listen") { "" } else { "--listen 127.0.0.1:0" };
         Appliance::start(self.command(&format!("serve {listen} {options}")))
@@ -130,6 +151,47 @@ impl Site {
     }
 }
 
+/// A process that is killed when this is dropped.
+pub struct Background(pub Child);
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+pub fn signal(process: &Child, signal: Signal) {
+    kill(Pid::from_raw(process.id() as i32), signal).unwrap();
+}
+
+/// Runs the calling test again, with a network and mounts of its own, and `body` only there.
+pub fn isolated(body: impl FnOnce()) {
+    const INSIDE: &str = "SKINK_TEST_IS_ISOLATED";
+    if std::env::var_os(INSIDE).is_some() {
+        system("ip link set lo up");
+        return body();
+    }
+    let output = Process::new("unshare")
+        .args((!nix::unistd::geteuid().is_root()).then_some("--map-root-user"))
+        .args(["--net", "--mount"])
+        .arg(std::env::current_exe().unwrap())
+        .args(["--exact", std::thread::current().name().unwrap()])
+        .env(INSIDE, "")
+        .output()
+        .unwrap();
+    let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success() && report.contains("1 passed"), "{report}");
+}
+
+/// Runs one of the system's tools.
+#[track_caller]
+pub fn system(words: &str) {
+    let (program, rest) = words.split_once(' ').unwrap();
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
+    let status = Process::new(program).env("PATH", path).args(rest.split(' ')).status().unwrap();
+    assert!(status.success(), "{words}");
+}
+
 pub struct Appliance {
     pub process: Child,
     pub address: SocketAddr,
@@ -173,7 +235,7 @@ impl Appliance {
 
     /// Returns the exit status.
     pub fn terminate(mut self) -> Option<i32> {
-        kill(Pid::from_raw(self.process.id() as i32), Signal::SIGTERM).unwrap();
+        signal(&self.process, Signal::SIGTERM);
         self.process.wait().unwrap().code()
     }
 }

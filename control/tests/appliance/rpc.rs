@@ -2,11 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 
 use serde_json::{Value, json};
 
-use crate::harness::Site;
+use crate::harness::{Site, eventually};
 
 struct Socket(BufReader<UnixStream>);
 
@@ -78,6 +79,51 @@ fn it_follows_the_specification() {
         (&json!(null), &json!("w"), None)
     );
     assert_eq!(socket.exchange(&"x".repeat((16 << 20) - 1))["error"]["code"], -32700);
+}
+
+#[test]
+fn a_call_with_only_a_key_keeps_the_grant_and_a_size_may_be_relative() {
+    let site = Site::new();
+    let _appliance = site.serve("");
+    let mut socket = Socket::new(&site);
+    let secret = site.text("host key secret");
+    for params in [
+        json!({ "host": "nqn.h", "volumes": ["v:RO"] }),
+        json!({ "host": "nqn.h", "secret": secret }),
+        json!({ "host": "nqn.h", "clear_keys": true }),
+    ] {
+        assert_eq!(socket.call("host.allow", params), Ok(json!(null)));
+        assert_eq!(site.json("host list")[0]["volumes"], json!(["v:ro"]));
+    }
+    std::thread::scope(|scope| {
+        for mut socket in [(); 8].map(|()| Socket::new(&site)) {
+            let params = json!({ "name": "v", "size": "+1M" });
+            scope.spawn(move || socket.call("volume.resize", params).unwrap());
+        }
+    });
+    assert_eq!(site.json("volume list")[0]["size"], 72 << 20);
+    assert_eq!(socket.call("volume.resize", json!({ "name": "v", "size": -1 })), Err(-32602));
+}
+
+#[test]
+fn a_lost_socket_is_made_again_or_else_commands_say_so() {
+    let site = Site::new();
+    let appliance = site.serve_with_log("");
+    let (path, other) = (site.path("skink-data/control.sock"), site.path("other"));
+    std::fs::remove_file(&path).unwrap();
+    assert!(site.json("status")["serving"].is_object());
+    std::fs::write(&other, "").unwrap();
+    std::fs::rename(&other, &path).unwrap();
+    assert!(site.json("status")["serving"].is_object());
+    assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600);
+
+    eventually(|| std::fs::remove_file(&path).and_then(|()| std::fs::create_dir(&path)).is_ok());
+    site.fails("status", 1, "control.sock is lost");
+    assert_eq!(site.file("log").matches("cannot be made again").count(), 1);
+    std::fs::remove_dir(&path).unwrap();
+    site.ok("status");
+    assert_eq!(appliance.terminate(), Some(0));
+    assert!(!path.exists());
 }
 
 #[test]

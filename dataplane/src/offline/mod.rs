@@ -1,6 +1,7 @@
 //! What happens outside the cores, one blocking step at a time: making, opening, checking and
 //! salvaging a store, and labelling a device that is to join one.
 
+pub(crate) mod attendance;
 pub(crate) mod check;
 pub(crate) mod create;
 mod disks;

@@ -22,10 +22,10 @@ pub struct ProgramsArgs {
     /// Has lookup.wasm and scan.wasm, from programs/examples/build
     folder: PathBuf,
     /// How many lookups of each kind
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = crate::args::values::count_in(1..=u32::MAX))]
     lookups: u32,
     /// How many rows of TPC-H's lineitem
-    #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(10..=6_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = crate::args::values::count_in(10..=6_000_000u32))]
     rows: u32,
     #[command(flatten)]
     listing: Listing,

@@ -27,7 +27,7 @@ pub struct YogurtArgs {
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// The sizes of values for the key-value store, in blocks
-    #[arg(long, value_name = "N,...", default_value = "1,3,5", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=64))]
+    #[arg(long, value_name = "N,...", default_value = "1,3,5", value_delimiter = ',', value_parser = crate::args::values::count_in(1..=64u64))]
     value_blocks: Vec<u64>,
     /// Where to draw latency against versions
     #[arg(long, value_name = "DIR", default_value = ".")]
