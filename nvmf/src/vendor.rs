@@ -242,6 +242,17 @@ fn ask(query: Query, payload: &[u8]) -> Part<'_> {
     }
 }
 
+/// How many [`parts`] `op` has.
+pub fn part_count(op: &Op) -> usize {
+    match op {
+        Op::Commit { intents, .. } | Op::Release { intents, .. } => {
+            intents.len().div_ceil(Op::PART_BYTES)
+        }
+        Op::Invoke { .. } => 2,
+        _ => 1,
+    }
+}
+
 /// The commands that carry `op`, to be sent in order on one queue. The last one's answer is the
 /// op's: its data, or for a commit or a count its result.
 pub fn parts(op: &Op) -> Vec<Part<'_>> {

@@ -12,22 +12,25 @@ use skink_drivers::passthrough::Passthrough;
 use skink_drivers::{Errno, PAGE_BYTES};
 use skink_nvmf::vendor;
 
+use super::lanes::{Lanes, Seat};
 use super::{Answer, Transport, answer_of, is_repeatable};
 use crate::error::Error;
 
-/// Each command blocks its thread, so this is the depth.
-const WORKERS_MAX: usize = 32;
+/// Each command blocks its thread, so this is the depth. One volume gets half of it.
+const WORKERS_MAX: usize = 64;
 /// The status type of Linux's own errors on the way to the target.
 const PATH_ERROR: u16 = 3;
 
-type Tagged = (u64, Answer);
-type Jobs = Arc<Mutex<Receiver<(u64, Op)>>>;
+type Job = (Seat, (u64, Op));
+type Tagged = (Seat, u64, Answer);
+type Jobs = Arc<Mutex<Receiver<Job>>>;
 
 /// An appliance that Linux has connected to.
 pub struct Kernel {
     device: Arc<Passthrough>,
     patience: Duration,
-    jobs: Option<Sender<(u64, Op)>>,
+    unsent: Lanes<(u64, Op)>,
+    jobs: Option<Sender<Job>>,
     waiting: Jobs,
     answers: (Sender<Tagged>, Receiver<Tagged>),
     workers: Vec<JoinHandle<()>>,
@@ -105,6 +108,7 @@ impl Kernel {
         Self {
             device,
             patience,
+            unsent: Lanes::new(WORKERS_MAX),
             jobs: Some(jobs),
             waiting,
             answers: mpsc::channel(),
@@ -112,35 +116,48 @@ impl Kernel {
             in_flight: 0,
         }
     }
-}
 
-impl Transport for Kernel {
-    fn submit(&mut self, token: u64, op: Op) {
+    fn send_unsent(&mut self) {
+        while let Some(job) = self.unsent.pop() {
+            self.send(job);
+        }
+    }
+
+    fn send(&mut self, (seat, (token, op)): Job) {
         self.in_flight += 1;
         if self.workers.len() < self.in_flight.min(WORKERS_MAX) {
             let (device, patience) = (self.device.clone(), self.patience);
             let (waiting, answers) = (self.waiting.clone(), self.answers.0.clone());
             let next = move || waiting.lock().unwrap_or_else(PoisonError::into_inner).recv().ok();
             let work = move || {
-                std::iter::from_fn(next).for_each(|(token, op)| {
-                    drop(answers.send((token, run(&device, &op, patience))))
+                std::iter::from_fn(next).for_each(|(seat, (token, op))| {
+                    drop(answers.send((seat, token, run(&device, &op, patience))))
                 })
             };
             self.workers.extend(std::thread::Builder::new().spawn(work));
         }
         match &self.jobs {
-            Some(jobs) if !self.workers.is_empty() => drop(jobs.send((token, op))),
-            _ => drop(self.answers.0.send((token, run(&self.device, &op, self.patience)))),
+            Some(jobs) if !self.workers.is_empty() => drop(jobs.send((seat, (token, op)))),
+            _ => drop(self.answers.0.send((seat, token, run(&self.device, &op, self.patience)))),
         }
+    }
+}
+
+impl Transport for Kernel {
+    fn submit(&mut self, token: u64, op: Op) {
+        self.unsent.push(Seat::of(&op, 1), (token, op));
+        self.send_unsent();
     }
 
     fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) {
-        let (before, arriving) = (answers.len(), &self.answers.1);
-        answers.extend(
-            block.then(|| arriving.recv_timeout(Duration::from_millis(100)).ok()).flatten(),
-        );
-        answers.extend(arriving.try_iter());
-        self.in_flight -= answers.len() - before;
+        let arriving = &self.answers.1;
+        let first = block.then(|| arriving.recv_timeout(Duration::from_millis(100)).ok());
+        for (seat, token, answer) in first.flatten().into_iter().chain(arriving.try_iter()) {
+            self.unsent.vacate(seat);
+            self.in_flight -= 1;
+            answers.push((token, answer));
+        }
+        self.send_unsent();
     }
 
     fn another(&self) -> Result<Box<dyn Transport>, Error> {
@@ -150,6 +167,7 @@ impl Transport for Kernel {
 
 impl Drop for Kernel {
     fn drop(&mut self) {
+        self.unsent.drain().collect::<Vec<_>>().into_iter().for_each(|job| self.send(job));
         self.jobs = None;
         self.workers.drain(..).for_each(|worker| drop(worker.join()));
     }

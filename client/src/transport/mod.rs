@@ -1,6 +1,7 @@
 //! The ways to a store.
 
 mod kernel;
+mod lanes;
 mod local;
 mod tcp;
 

@@ -1,6 +1,6 @@
 //! An appliance over NVMe/TCP.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,10 +9,13 @@ use skink_dataplane::Op;
 use skink_nvmf::host::{HostError, Options, Queue, Session};
 use skink_nvmf::vendor;
 
+use super::lanes::{Lanes, Seat};
 use super::{Answer, Transport, answer_of, is_repeatable};
 use crate::error::Error;
 
-const DEPTH: usize = 511;
+const DEPTH: usize = 1023;
+/// Intents that need more are too long for the store.
+const PARTS_MAX: usize = 511;
 const RECONNECT_EVERY: Duration = Duration::from_millis(50);
 /// How long a connection that is dropped may take to send what it has left.
 const LINGER: Duration = Duration::from_secs(2);
@@ -21,6 +24,7 @@ type Finder = dyn Fn() -> Option<SocketAddr> + Send + Sync;
 
 struct Job {
     op: Op,
+    seat: Seat,
     /// Its commands that are in flight.
     parts: usize,
     /// A commit's version, or else the first error of its commands.
@@ -38,7 +42,7 @@ pub struct Tcp {
     /// When the connection was lost, and when it was last tried.
     lost: Option<(Instant, Instant)>,
     jobs: BTreeMap<u64, Job>,
-    unsent: VecDeque<u64>,
+    unsent: Lanes<u64>,
 }
 
 fn dial(options: &Options) -> Result<(Queue, Session), HostError> {
@@ -54,7 +58,7 @@ impl Tcp {
         let failed =
             |error| Error::Connection(format!("cannot connect to {address} as {host}: {error}"));
         let connection = dial(&options).map_err(failed)?;
-        let (serial, jobs, unsent) = (connection.1.identity.sn, BTreeMap::new(), VecDeque::new());
+        let (serial, jobs, unsent) = (connection.1.identity.sn, BTreeMap::new(), Lanes::new(DEPTH));
         Ok(Self {
             options,
             patience,
@@ -78,19 +82,14 @@ impl Tcp {
 
     fn exchange(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) -> Result<(), HostError> {
         let Some((queue, _)) = &mut self.connection else { return Ok(()) };
-        while let Some(&token) = self.unsent.front() {
+        while let Some((_, token)) = self.unsent.pop() {
             let job = self.jobs.get_mut(&token).expect("it is unsent");
             let parts = vendor::parts(&job.op);
-            if queue.in_flight() > 0 && queue.in_flight() + parts.len() > DEPTH {
-                break;
-            }
-            // Intents that are too long for the queue are too long for the store.
             parts
                 .iter()
-                .take(DEPTH)
+                .take(PARTS_MAX)
                 .for_each(|part| queue.submit(token, part.command, part.data, part.read_bytes));
-            (job.parts, job.answer) = (parts.len().min(DEPTH), None);
-            self.unsent.pop_front();
+            (job.parts, job.answer) = (parts.len().min(PARTS_MAX), None);
         }
         let before = answers.len();
         queue.poll(|done| {
@@ -106,6 +105,7 @@ impl Tcp {
             }
             job.parts -= 1;
             if job.parts == 0 {
+                self.unsent.vacate(job.seat);
                 answers.extend(
                     self.jobs.remove(&done.token).and_then(|job| Some((done.token, job.answer?))),
                 );
@@ -154,15 +154,17 @@ impl Tcp {
         let failed =
             self.jobs.extract_if(.., |_, job| gives_up || job.parts > 0 && !is_repeatable(&job.op));
         answers.extend(failed.map(|(token, _)| (token, Err(error.clone()))));
-        self.unsent = self.jobs.keys().copied().collect();
+        self.unsent = Lanes::new(DEPTH);
+        self.jobs.iter().for_each(|(&token, job)| self.unsent.push(job.seat, token));
         self.lost = self.lost.filter(|_| !self.jobs.is_empty());
     }
 }
 
 impl Transport for Tcp {
     fn submit(&mut self, token: u64, op: Op) {
-        self.jobs.insert(token, Job { op, parts: 0, answer: None });
-        self.unsent.push_back(token);
+        let seat = Seat::of(&op, vendor::part_count(&op).min(PARTS_MAX));
+        self.jobs.insert(token, Job { op, seat, parts: 0, answer: None });
+        self.unsent.push(seat, token);
     }
 
     fn poll(&mut self, block: bool, answers: &mut Vec<(u64, Answer)>) {
