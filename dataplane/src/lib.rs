@@ -66,6 +66,7 @@ pub use sequencer::{Count, Term};
 pub use settings::{Cleaning, Placement, Safeguard, Settings, Witness};
 pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
 pub use store::Store;
+pub use throttle::Charge;
 pub use topology::{Array, Topology};
 pub use traffic::{Flow, Traffic};
 pub use tx::intents::{INTENTS_BYTES_MAX, Intent, IntentKind, Intents};

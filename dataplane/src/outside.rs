@@ -1,6 +1,6 @@
 //! Carries out, on the first core, the calls that other threads make through a handle.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -16,12 +16,12 @@ use crate::op::Op;
 use crate::port::Port;
 use crate::request::{Request, TRANSFER_BYTES_MAX, pages_for};
 use crate::status::Status;
+use crate::throttle::{Charge, Claimant};
 use crate::tx::{Ending, TxCall, TxStatus};
 
 /// A transfer may touch one more block than it fills, and fetch the two at its ends.
 const TRANSFER_PAGES_MAX: usize = TRANSFER_BYTES_MAX / BLOCK_BYTES as usize + 3;
 pub(crate) const PAGES_MAX: usize = 8 * TRANSFER_PAGES_MAX;
-const LANES_PAGES_MAX: usize = 6 * TRANSFER_PAGES_MAX;
 const OPS_MAX: usize = 4096;
 
 type Answer = Reply<Result<Vec<u8>, IoError>>;
@@ -42,21 +42,20 @@ struct Started {
     pages: usize,
     /// Whether it answers with nothing.
     is_mute: bool,
-    lane: Option<VolumeId>,
 }
 
-/// The ops of a volume with a limit. They wait here, or they would hold all the pages while it holds them.
-#[derive(Default)]
-struct Lane {
-    waiting: VecDeque<(Op, Option<Arc<Caller>>, Answer)>,
-    pages: usize,
+/// What waits for its turn at a volume's limit. It has only the memory that its caller gave it.
+enum Queued {
+    Op(Op, Option<Arc<Caller>>, Answer),
+    /// That of a transaction's commit, which has run ahead.
+    Outcome(Result<Vec<u8>, IoError>, Answer),
 }
 
 #[derive(Default)]
 pub(crate) struct Outside {
     ops: Slab<Started>,
     pages: usize,
-    lanes: BTreeMap<VolumeId, Lane>,
+    queued: Slab<Queued>,
     closing: Option<Reply<Result<(), IoError>>>,
 }
 
@@ -65,60 +64,56 @@ impl Outside {
         self.ops.len() < OPS_MAX && self.pages + TRANSFER_PAGES_MAX <= PAGES_MAX
     }
 
-    fn poll_lanes(&mut self, port: &mut Port<'_>) -> bool {
-        let mut progress = false;
-        while self.has_room()
-            && self.lanes.values().map(|lane| lane.pages).sum::<usize>() < LANES_PAGES_MAX
-            && let Some((&volume, lane)) = self
-                .lanes
-                .iter_mut()
-                .filter(|(_, lane)| !lane.waiting.is_empty())
-                .min_by_key(|(_, lane)| lane.pages)
-            && lane.pages < TRANSFER_PAGES_MAX
-            && let Some((op, caller, reply)) = lane.waiting.pop_front()
-        {
-            self.start(port, op, caller, reply, Some(volume));
-            progress = true;
+    /// Goes on with `work` when `charge` allows.
+    fn in_turn(&mut self, port: &mut Port<'_>, charge: Option<Charge>, work: Queued) {
+        let (claimant, now) = (Claimant::Outside(self.queued.vacant_key()), port.now());
+        if charge.is_none_or(|charge| port.requests.throttle.claim(claimant, charge, now)) {
+            self.go_on(port, work);
+        } else {
+            self.queued.insert(work);
         }
-        self.lanes.retain(|_, lane| lane.pages > 0 || !lane.waiting.is_empty());
-        progress
+    }
+
+    fn go_on(&mut self, port: &mut Port<'_>, work: Queued) {
+        match work {
+            Queued::Op(op, caller, reply) => self.start(port, op, caller, reply),
+            Queued::Outcome(outcome, reply) => reply.send(outcome),
+        }
     }
 
     /// Returns whether it got anywhere.
     pub fn poll(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
         let mut progress = false;
         while let Some(mut request) = port.requests.completed_outside.pop_front() {
-            let Started { reply, pages, is_mute, lane } = self.ops.remove(request.token as usize);
+            let Started { reply, pages, is_mute } = self.ops.remove(request.token as usize);
             self.pages -= pages;
-            if let Some(lane) = lane.and_then(|it| self.lanes.get_mut(&it)) {
-                lane.pages -= pages;
-            }
-            reply.send(
-                request
-                    .result()
-                    .map(|()| if is_mute { Vec::new() } else { answer_of(&mut request) }),
-            );
+            let outcome = request
+                .result()
+                .map(|()| if is_mute { Vec::new() } else { answer_of(&mut request) });
+            self.in_turn(port, port.owed_by_commit(&request), Queued::Outcome(outcome, reply));
             port.recycle(request);
             progress = true;
         }
-        progress |= !self.lanes.is_empty() && self.poll_lanes(port);
+        while self.has_room()
+            && let Some(token) = port.requests.throttle.outside_turns.pop_front()
+        {
+            let work = self.queued.remove(token);
+            self.go_on(port, work);
+            progress = true;
+        }
         if self.closing.is_some() {
             return self.finish_closing(port, log) || progress;
         }
         while self.has_room()
-            && self.lanes.values().all(|lane| lane.waiting.len() < OPS_MAX)
             && log.has_started(port.cx)
             && self.closing.is_none()
             && !port.store().inbox.is_empty()
             && let Some(call) = port.store().inbox.pop()
         {
             match call {
-                Call::Op(op, caller, reply) => match op.touches() {
-                    Some((volume, _)) if port.requests.throttle.limits(volume) => {
-                        self.lanes.entry(volume).or_default().waiting.push_back((op, caller, reply))
-                    }
-                    _ => self.start(port, op, caller, reply, None),
-                },
+                Call::Op(op, caller, reply) => {
+                    self.in_turn(port, charge_of(&op), Queued::Op(op, caller, reply))
+                }
                 Call::Transactions(reply) => reply.send(Ok(log.transactions(port.cx))),
                 Call::Appraise(reply) => log.appraise(reply),
                 Call::Change(change, reply) => log.change(change, reply),
@@ -136,14 +131,7 @@ impl Outside {
     }
 
     /// The handle has checked its range, and the caller's grant.
-    fn start(
-        &mut self,
-        port: &mut Port<'_>,
-        op: Op,
-        caller: Option<Arc<Caller>>,
-        reply: Answer,
-        lane: Option<VolumeId>,
-    ) {
+    fn start(&mut self, port: &mut Port<'_>, op: Op, caller: Option<Arc<Caller>>, reply: Answer) {
         let pages = match &op {
             Op::List { after } => {
                 return reply.send(Ok(port.store().catalog().listing(
@@ -167,10 +155,7 @@ impl Outside {
             _ => 0,
         };
         self.pages += pages;
-        if let Some(lane) = lane.and_then(|it| self.lanes.get_mut(&it)) {
-            lane.pages += pages;
-        }
-        let started = Started { reply, pages, is_mute: matches!(op, Op::Keep { .. }), lane };
+        let started = Started { reply, pages, is_mute: matches!(op, Op::Keep { .. }) };
         let mut request = port.request(self.ops.insert(started) as u64);
         (request.outside, request.caller) = (true, caller);
         let send = |request: &mut Request, handle, ending, intents: Vec<u8>| {
@@ -232,7 +217,7 @@ impl Outside {
     }
 
     fn finish_closing(&mut self, port: &mut Port<'_>, log: &mut Log) -> bool {
-        if self.ops.is_empty() && self.lanes.is_empty() {
+        if self.ops.is_empty() && self.queued.is_empty() {
             log.close();
         }
         if !log.is_closed(port.cx) {
@@ -245,6 +230,17 @@ impl Outside {
         self.closing.take().expect("closing").send(result);
         true
     }
+}
+
+fn charge_of(op: &Op) -> Option<Charge> {
+    let bytes = match op {
+        Op::Read { bytes, .. } | Op::Keep { bytes, .. } | Op::ReadCheapest { bytes, .. } => {
+            bytes.end - bytes.start
+        }
+        Op::Write { data, .. } | Op::Fill { data, .. } => data.len() as u64,
+        _ => 0,
+    };
+    op.touches().map(|(volume, _)| Charge { volume, bytes })
 }
 
 fn answer_of(request: &mut Request) -> Vec<u8> {

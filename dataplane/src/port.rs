@@ -15,7 +15,7 @@ use crate::mail::{Message, Read, Reader, ToLog, ToPort};
 use crate::numbers::{BLOCK_BYTES, CoreId, Extent, Key, Lba, Tick, Version, VolumeId};
 use crate::request::{Edit, Request, TRANSFER_BYTES_MAX, pages_for, parts};
 use crate::store::Store;
-use crate::throttle::Throttle;
+use crate::throttle::{Charge, Claimant, Throttle};
 use crate::traffic::{Finished, Recorder};
 use crate::tx::{TxCall, TxHandle};
 use crate::versions::{Bounds, Query};
@@ -28,6 +28,8 @@ pub(crate) struct Requests {
     completed: VecDeque<Box<Request>>,
     pub completed_outside: VecDeque<Box<Request>>,
     pub throttle: Throttle,
+    /// See [`Port::take_over_limits`].
+    front_end_claims_turns: bool,
     pub recorder: Recorder,
 }
 
@@ -67,8 +69,34 @@ impl Requests {
         self.recorder.adopt(catalog, amendment, cx.store.settings.cores);
     }
 
+    /// Whether its submitter sees to the limits.
+    #[inline]
+    fn claims_turns(&self, request: &Request) -> bool {
+        self.front_end_claims_turns || request.outside
+    }
+
     #[inline]
     fn submit(&mut self, cx: &mut Context, request: Box<Request>) {
+        if self.claims_turns(&request) {
+            start(cx, &mut self.reading, request);
+        } else {
+            self.submit_in_turn(cx, request);
+        }
+    }
+
+    /// A transaction's volume is known only once the log has its intents. If it waited then, it would
+    /// fill the table of transactions and hold old versions, so it runs ahead where it can.
+    fn submit_commit(&mut self, cx: &mut Context, request: Box<Request>) {
+        let may_run_ahead = |volume| self.throttle.may_run_ahead(volume, cx.now);
+        if self.claims_turns(&request) && request.volume().is_none_or(may_run_ahead) {
+            start(cx, &mut self.reading, request);
+        } else {
+            self.submit_in_turn(cx, request);
+        }
+    }
+
+    #[inline]
+    fn submit_in_turn(&mut self, cx: &mut Context, request: Box<Request>) {
         if let Some(request) = self.throttle.pass(request, cx.now) {
             start(cx, &mut self.reading, request);
         }
@@ -85,7 +113,7 @@ impl Requests {
     #[inline]
     pub fn receive(&mut self, cx: &mut Context, message: ToPort) {
         match message {
-            ToPort::Throttle(request) => self.submit(cx, request),
+            ToPort::Throttle(request) => self.submit_commit(cx, request),
             ToPort::Done(request) => self.complete(cx, request),
             ToPort::Block { slot, lba, page } => {
                 let request = &mut self.reading[slot as usize];
@@ -161,6 +189,11 @@ impl Port<'_> {
         self.cx.now
     }
 
+    /// The number of this opening of the store. It was durable before any core ran.
+    pub fn opening(&self) -> u64 {
+        self.cx.store.epoch.0
+    }
+
     /// Counts a command that the front end failed, and returns the store's total.
     pub fn count_error(&self) -> u64 {
         self.cx.counters().errors_logged.add(1);
@@ -176,9 +209,15 @@ impl Port<'_> {
     /// A blank request.
     #[inline]
     pub fn request(&mut self, token: u64) -> Box<Request> {
+        self.request_since(token, self.cx.now)
+    }
+
+    /// A blank request for a command whose latency counts from `began`.
+    #[inline]
+    pub fn request_since(&mut self, token: u64, began: Tick) -> Box<Request> {
         let spare = self.requests.spare.pop();
         let mut request = spare.unwrap_or_else(|| Box::new(Request::new(self.cx.core)));
-        (request.token, request.began) = (token, self.cx.now);
+        (request.token, request.began) = (token, began);
         request
     }
 
@@ -305,5 +344,61 @@ impl Port<'_> {
     #[inline]
     pub fn completion(&mut self) -> Option<Box<Request>> {
         self.requests.completed.pop_front()
+    }
+}
+
+/// Volumes' limits. A request that is over one waits in the port, with its pages. A front end whose
+/// volumes share its pages must not let that happen: it claims turns, and takes pages afterwards.
+impl Port<'_> {
+    /// From now on requests start at once, and the front end claims a turn for each. It must do this
+    /// on every core.
+    pub fn take_over_limits(&mut self) {
+        self.requests.front_end_claims_turns = true;
+    }
+
+    /// Whether any volume has a limit.
+    #[inline]
+    pub fn has_limits(&self) -> bool {
+        self.requests.throttle.has_limits()
+    }
+
+    /// Whether this one has.
+    #[inline]
+    pub fn is_limited(&self, volume: VolumeId) -> bool {
+        self.requests.throttle.limits(volume)
+    }
+
+    /// Returns whether a command may go now. If not, [`Self::next_turn`] gives `token` when it may.
+    pub fn claim_turn(&mut self, token: u64, charge: Charge) -> bool {
+        self.requests.throttle.claim(Claimant::FrontEnd(token), charge, self.cx.now)
+    }
+
+    /// The next token whose turn has come.
+    #[inline]
+    pub fn next_turn(&mut self) -> Option<u64> {
+        self.requests.throttle.front_end_turns.pop_front()
+    }
+
+    /// Withdraws the claims of the tokens that `is_gone` picks.
+    pub fn cancel_turns(&mut self, is_gone: impl Fn(u64) -> bool) {
+        self.requests.throttle.cancel(is_gone);
+    }
+
+    /// Whether a command on `volume` may run first, and claim its turn before it is answered. That ends
+    /// for a while when too many have been left unpaid, or hanging up would defeat the limit.
+    pub fn may_run_ahead(&self, volume: VolumeId) -> bool {
+        self.requests.throttle.may_run_ahead(volume, self.cx.now)
+    }
+
+    /// Notes a command that has run ahead, and whose host has gone before its turn.
+    pub fn leave_unpaid(&mut self, charge: Charge) {
+        self.requests.throttle.leave_unpaid(charge, self.cx.now);
+    }
+
+    /// What a completed request owes if it is a transaction's commit, which runs ahead.
+    #[inline]
+    pub fn owed_by_commit(&self, request: &Request) -> Option<Charge> {
+        let volume = request.call.and(request.version).and(request.written)?;
+        self.is_limited(volume).then(|| Charge { volume, bytes: request.bytes() })
     }
 }

@@ -99,6 +99,20 @@ eventually both_live
 nvme disconnect-all
 passed multipath_survives_the_loss_of_a_listener
 
+outside crash
+outside start "${listeners[@]}"
+connect "$one" --reconnect-delay 300
+for _ in 1 2; do
+  outside crash
+  outside start "${listeners[@]}"
+done
+eventually state_is nvme0 connecting
+as "$one" connect -a 2001:db8::1 -s 4420 -n "$nqn"
+state_is nvme1 live
+fails logged 'Duplicate cntlid'
+nvme disconnect-all
+passed a_new_path_joins_one_that_was_lost_before_restarts
+
 # As in docs/guide.md.
 # shellcheck disable=SC2016  # They are expanded outside.
 outside eval 'others=$appliance store=second'

@@ -58,6 +58,7 @@ nvme error-log /dev/nvme0 -e 1 | grep 'Compare Failure' >/dev/null
 writes=$(smart host_write_commands)
 dd if=/dev/zero of="$(disk 1)" bs=4k count=10 oflag=direct status=none
 equal "$(smart host_write_commands)" "$((writes + 10))"
+equal "$(smart temperature) $(smart critical_warning)" '303 0'
 quiet_kernel
 passed ipv6_digests_sectors_compare_and_smart
 

@@ -7,7 +7,6 @@ use std::time::Duration;
 use skink_drivers::Crc;
 use skink_drivers::nvme::{Command, ConnectData, Sgl, Status, fabrics, nvm, padded, terminated};
 use skink_nvmf::host::{Options, Session};
-use skink_nvmf::target::CONNECTIONS_MAX;
 use skink_nvmf::wire::{self, Body, Framing, Initialize, Transfer};
 use zerocopy::{Immutable, IntoBytes};
 
@@ -268,14 +267,10 @@ fn stalled_hosts_are_dropped_and_block_nobody() {
 
 #[test]
 fn connections_past_the_limit_are_refused_until_others_leave() {
-    use nix::sys::resource::{Resource, getrlimit, setrlimit};
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     let site = Site::new();
-    let appliance = site.serve("");
+    let appliance = crate::controllers::serve_with_files(&site, 1024);
     let mut host = appliance.host();
-    let crowd: Vec<_> =
-        (0..CONNECTIONS_MAX).map(|_| TcpStream::connect(appliance.address).unwrap()).collect();
+    let crowd: Vec<_> = (0..800).map(|_| TcpStream::connect(appliance.address).unwrap()).collect();
     assert!(Session::connect(&appliance.options()).is_err());
     host.write(0, &[1; 4096]);
     drop(crowd);

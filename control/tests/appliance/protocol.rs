@@ -160,6 +160,33 @@ fn smart_counts_what_happened_across_restarts() {
     assert_eq!(counts.map(|count| count.get()), [4, 7, 2, 1, 1, 1]);
 }
 
+#[test]
+fn smart_gives_a_temperature_that_agrees_with_its_thresholds() {
+    const UNDER: u32 = 1 << 20;
+    let site = Site::new();
+    let appliance = site.serve("");
+    let mut session = appliance.host().session;
+    let identity = session.identify(cns::CONTROLLER, 0).unwrap();
+    let [warning, critical] =
+        [266, 268].map(|at| u16::from_le_bytes([identity[at], identity[at + 1]]));
+    let health = |session: &mut Session| {
+        let health =
+            Health::read_from_bytes(&session.log_page(log::HEALTH, 0, 512).unwrap()).unwrap();
+        (health.temperature.get(), health.critical_warning)
+    };
+    let threshold = |session: &mut Session, opcode, dword| {
+        let dwords = [feature::TEMPERATURE_THRESHOLD.into(), dword, 0];
+        session.admin.run(Command::new(opcode, 0, dwords), &[], 0).unwrap().0
+    };
+    assert_eq!((health(&mut session), warning, critical), ((303, 0), 343, 358));
+    assert_eq!([0, UNDER].map(|it| threshold(&mut session, admin::GET_FEATURES, it)), [343, 0]);
+    for (dword, warning) in [(303, 2), (304, 0), (UNDER | 303, 2), (UNDER | 302, 0)] {
+        threshold(&mut session, admin::SET_FEATURES, dword);
+        assert_eq!(health(&mut session), (303, warning));
+    }
+    assert_eq!([0, UNDER].map(|it| threshold(&mut session, admin::GET_FEATURES, it)), [304, 302]);
+}
+
 /// Holds an event request open while `change` runs, and returns the event.
 fn next_event(session: &mut Session, change: impl FnOnce()) -> u64 {
     session.admin.submit(1, Command::new(admin::ASYNC_EVENT, 0, [0; 3]), &[], 0);

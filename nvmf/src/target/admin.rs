@@ -15,6 +15,7 @@ use super::controller::Controller;
 use super::decode::Namespaces;
 use super::reservations::Notices;
 use super::subsystem::Subsystem;
+use super::temperature::Thresholds;
 use super::{features, identify, logs};
 
 pub(super) const VERSION: u32 = 0x0001_0400;
@@ -51,6 +52,7 @@ pub(super) struct Admin {
     event_masked: bool,
     event_requests: VecDeque<usize>,
     pub notices: Notices,
+    pub thresholds: Thresholds,
     /// Features that the host may set and read back, and that change nothing here.
     pub inert_features: [u32; 16],
 }
@@ -75,6 +77,7 @@ impl Admin {
             event_masked: false,
             event_requests: VecDeque::new(),
             notices: Notices::default(),
+            thresholds: Thresholds::default(),
             inert_features: [0; 16],
         }
     }
@@ -248,10 +251,10 @@ impl Connection {
                     identify::identify(env.shared, admin, &self.caller.grant, &command)
                 }
                 admin::GET_LOG_PAGE => {
-                    logs::get_log_page(env.shared, admin, self.stream.socket(), &command)
+                    logs::get_log_page(env.shared, admin, &self.stream, &command)
                 }
                 admin::GET_FEATURES => features::get(admin, &command),
-                admin::SET_FEATURES => features::set(admin, &command),
+                admin::SET_FEATURES => features::set(env, admin, &command),
                 _ => Err(Status::INVALID_OPCODE),
             },
             _ => Err(Status::INVALID_OPCODE),

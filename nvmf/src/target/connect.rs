@@ -17,6 +17,8 @@ use super::QUEUE_ENTRIES_MAX;
 use super::admin::Admin;
 use super::connection::{Connection, Env, Role};
 use super::controller::Controller;
+use super::controller_ids::Path;
+use super::subsystem::Registration;
 
 pub(super) struct Joining {
     slot: usize,
@@ -134,6 +136,18 @@ impl Connection {
         }
     }
 
+    fn registration(&self, env: &Env<'_, '_>, joining: &Joining) -> Result<Registration, Refusal> {
+        if joining.is_discovery {
+            return Ok(Registration::Discovery);
+        }
+        let to = self.stream.local_addr().map_err(|_| (Status::INTERNAL_ERROR, 0))?;
+        Ok(Registration::Io {
+            opening: env.port.opening(),
+            path: Path { host: joining.host.clone(), from: self.peer.ip(), to },
+            is_lasting: !joining.keep_alive.is_zero(),
+        })
+    }
+
     fn join(&mut self, env: &Env<'_, '_>, joining: &Joining) -> Result<Role, Refusal> {
         let (subsystem, host, address) = (&env.shared.subsystem, &joining.host, self.peer.ip());
         let catalog = &env.shared.namespaces.catalog;
@@ -179,7 +193,10 @@ impl Connection {
                     is_encrypted,
                 )
             };
-            let controller = subsystem.register(new);
+            let Some(controller) = subsystem.register(self.registration(env, joining)?, new) else {
+                tracing::warn!("{address}: {host} is refused, as there are too many controllers");
+                return Err((Status::CONNECT_BUSY, 0));
+            };
             if !joining.is_discovery {
                 tracing::info!("{host} connected from {address} as controller {}", controller.id);
             }
@@ -202,6 +219,12 @@ impl Connection {
             || joining.queue_id > state.io_queues_granted
         {
             return Err(invalid_in_command(QUEUE_ID_OFFSET));
+        }
+        if !state.io_queues.is_empty() && !subsystem.has_room_for_further_queue() {
+            tracing::warn!(
+                "{address}: {host} is refused a further queue, as connections are short"
+            );
+            return Err((Status::CONNECT_BUSY, 0));
         }
         if !controller.is_io_open() || !state.io_queues.insert(joining.queue_id) {
             return Err((Status::COMMAND_SEQUENCE_ERROR, 0));

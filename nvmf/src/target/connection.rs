@@ -3,16 +3,15 @@
 //! `receive` parses its stream, `execute` runs its commands, and `connect` gives it its role.
 
 use std::collections::VecDeque;
-use std::net::{Shutdown, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use skink_dataplane::{Caller, Port, Tick};
+use skink_dataplane::{Caller, Charge, Port, Tick};
 use skink_drivers::nvme::{Command, Completion, ErrorEntry, Status, TRTYPE_TCP};
 use skink_drivers::{Crc, Page};
 use skink_security::Keys;
-use skink_security::tls::Stream;
 
 use super::admin::Admin;
 use super::authenticate::Attempt;
@@ -24,11 +23,14 @@ use super::invocations::Fetch;
 use super::outbound::Outbound;
 use super::receive::Receiver;
 use super::subsystem::Subsystem;
+use super::transport::Transport;
 use super::{STALL_LIMIT, STALL_LIMIT_UNDER_PRESSURE};
 use crate::wire::{self, Fatal, Framing, Transfer};
 
 /// How long the first half of a fused pair waits for the second.
 const FUSE_WAIT: Duration = Duration::from_secs(2);
+/// Longer than it takes to drop the stalled hosts that may be the cause.
+const WEDGE_LIMIT: Duration = Duration::from_secs(3);
 
 /// What a core's connections have in common.
 pub(super) struct Shared {
@@ -57,13 +59,19 @@ pub(super) enum Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stage {
     Free,
+    /// For its turn at its volume's limit, with no pages.
+    Queued,
     /// For pages, or for the other half of its pair.
     Waiting,
     /// The host owes it data.
     Receiving,
     /// It has all that it needs.
     Ready,
+    /// It has its data, and waits for its turn.
+    Parked,
     InStore,
+    /// It has run ahead, and its answer waits for its turn.
+    Finished,
 }
 
 /// A command that has not been answered.
@@ -81,6 +89,12 @@ pub(super) struct Slot {
     pub corrupt: bool,
     /// The other half of a fused pair.
     pub partner: Option<usize>,
+    /// When it began to wait for its turn.
+    pub queued_at: Option<Tick>,
+    /// If it runs ahead of its turn.
+    pub owes: Option<Charge>,
+    /// Its status and result, once it is finished.
+    pub outcome: (Status, u64),
 }
 
 impl Slot {
@@ -95,7 +109,7 @@ impl Slot {
 
 pub(super) struct Connection {
     pub key: usize,
-    pub stream: Stream,
+    pub stream: Transport,
     pub peer: SocketAddr,
     pub role: Role,
     pub caller: Arc<Caller>,
@@ -120,6 +134,7 @@ pub(super) struct Connection {
     pub held: usize,
     pub in_store: usize,
     pub receiving: usize,
+    pub awaiting_turns: usize,
     pub readable: bool,
     pub writable: bool,
     pub closed: bool,
@@ -133,10 +148,10 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(key: usize, stream: Stream, peer: SocketAddr, now: Tick) -> Self {
+    pub fn new(key: usize, stream: Transport, peer: SocketAddr, now: Tick) -> Self {
         Self {
             key,
-            role: if stream.names().is_some() { Role::Greeting } else { Role::Silent },
+            role: if stream.may_start_tls() { Role::Silent } else { Role::Greeting },
             stream,
             peer,
             is_barred: false,
@@ -157,6 +172,7 @@ impl Connection {
             held: 0,
             in_store: 0,
             receiving: 0,
+            awaiting_turns: 0,
             readable: true,
             writable: true,
             closed: false,
@@ -299,8 +315,9 @@ impl Connection {
             return;
         }
         self.caller.gone.store(true, Ordering::Release);
-        let _ = self.stream.socket().shutdown(Shutdown::Both);
+        self.stream.shut_down();
         env.shared.budget.release(std::mem::take(&mut self.outbound).pages(), &mut self.held);
+        self.give_up_turns(env);
         for slot in 0..self.slots.len() {
             if !matches!(self.slots[slot].stage, Stage::Free | Stage::InStore) {
                 self.free(env, slot);
@@ -389,8 +406,16 @@ impl Connection {
         });
         let limit =
             if pressure && self.held > 0 { STALL_LIMIT_UNDER_PRESSURE } else { STALL_LIMIT };
+        // It is not being read, so the pages that wait for its data will not come back.
+        let is_wedged = pressure
+            && self.held > 0
+            && self.in_store == 0
+            && self.outbound.is_empty()
+            && self.receiver.is_paused()
+            && now.since(self.last_received) > WEDGE_LIMIT;
         let complaint = match &mut self.role {
             _ if stalled > limit => "it has stalled",
+            _ if is_wedged => "it holds buffers that others need, and cannot go on",
             _ if matches!(self.attempt, Attempt::Failed) && self.outbound.is_empty() => {
                 return self.close(env);
             }

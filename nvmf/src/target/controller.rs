@@ -4,13 +4,16 @@ use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-use skink_dataplane::Nqn;
+use skink_dataplane::{Nqn, Tick};
 use skink_drivers::nvme::ErrorEntry;
 
 use super::IO_QUEUES_MAX;
 
 pub(super) const ERROR_ENTRIES: usize = 64;
+/// How long queues that are granted count as taken. Linux connects all at once, and SPDK only those it uses.
+const PROMISE: Duration = Duration::from_secs(10);
 
 pub(super) struct State {
     /// Each stays until its commands have left the store, even if its socket has closed.
@@ -18,8 +21,19 @@ pub(super) struct State {
     /// How many of them have closed.
     pub draining: usize,
     pub io_queues_granted: u16,
+    /// When, if the host may be one that needs them all.
+    pub granted_at: Option<Tick>,
     /// Newest first.
     pub errors: VecDeque<ErrorEntry>,
+}
+
+impl State {
+    /// The queues that it has just been granted, and has yet to connect.
+    pub fn promised(&self, now: Tick) -> usize {
+        let is_recent = self.granted_at.is_some_and(|at| now.since(at) < PROMISE);
+        let granted = if is_recent { self.io_queues_granted.into() } else { 0usize };
+        granted.saturating_sub(self.io_queues.len())
+    }
 }
 
 pub(super) struct Controller {
@@ -54,6 +68,7 @@ impl Controller {
             io_queues: BTreeSet::new(),
             draining: 0,
             io_queues_granted: IO_QUEUES_MAX,
+            granted_at: None,
             errors: VecDeque::new(),
         };
         Self {
@@ -99,6 +114,7 @@ impl Controller {
     pub fn die(&self) {
         self.alive.store(false, Ordering::Release);
         self.set_io_open(false);
+        self.state().granted_at = None;
     }
 
     /// Whether commands that the host has given up on may still take effect.

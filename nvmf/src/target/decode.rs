@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use skink_dataplane::{
-    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Count, Errand, Grant, Listed, NamespaceId, Op,
-    Query, TRANSFER_BYTES_MAX, Term, Volume, VolumeId, pages_for,
+    Access, BLOCK_BYTES, Bounds, Caller, Catalog, Charge, Count, Errand, Grant, Listed,
+    NamespaceId, Op, Query, TRANSFER_BYTES_MAX, Term, Volume, VolumeId, pages_for,
 };
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, DsmRange, Sgl, Status, nvm};
 
@@ -109,6 +109,22 @@ impl Plan {
 
     pub fn incoming_pages(&self) -> usize {
         pages_for(&(self.skew() as u64..(self.skew() + self.incoming) as u64))
+    }
+
+    /// What it takes of a volume's allowance.
+    pub fn charge(&self) -> Option<Charge> {
+        match &self.action {
+            Action::Read(span)
+            | Action::Write(span)
+            | Action::Compare(span)
+            | Action::ReadWithin(span)
+            | Action::ReadCheapest(span)
+            | Action::Keep(span) => Some(Charge { volume: span.volume, bytes: span.len() as u64 }),
+            Action::Zero(span) | Action::Deallocate(span, _) => {
+                Some(Charge { volume: span.volume, bytes: 0 })
+            }
+            _ => None,
+        }
     }
 
     /// The most pages that it holds at once.

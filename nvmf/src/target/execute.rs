@@ -7,18 +7,23 @@ use skink_drivers::CrcStream;
 use skink_drivers::nvme::{Command, DsmRange, Status, nvm};
 use zerocopy::FromBytes;
 
-use super::connection::{Connection, Env, Role, Stage};
+use super::connection::{Connection, Env, Role, Slot, Stage};
 use super::decode::{Action, Plan, Span};
 use super::reservations;
 use crate::vendor::{self, status_of};
 use crate::wire::{self, Transfer};
 
-/// The connection and the slot that a request belongs to.
-pub(super) fn owner(request: &Request) -> (usize, usize) {
-    ((request.token >> 16) as usize, usize::from(request.token as u16))
+/// The connection and the slot that a token stands for.
+pub(super) fn owner(token: u64) -> (usize, usize) {
+    ((token >> 16) as usize, usize::from(token as u16))
 }
 
 impl Connection {
+    #[inline]
+    pub fn token(&self, index: usize) -> u64 {
+        (self.key as u64) << 16 | index as u64
+    }
+
     /// A capsule's header has been parsed. Fused commands pair up by the order of these.
     #[inline]
     pub fn arrived(&mut self, env: &mut Env<'_, '_>, index: usize) {
@@ -38,14 +43,32 @@ impl Connection {
             }
             _ => {}
         }
-        // A pair gets its pages together, or each half could wait for the other's.
-        if self.members(index).any(|member| self.slots[member].stage == Stage::Waiting) {
-            self.waiting.push_back(index);
-            self.start_waiting(env);
+        let waits = |member: &usize| self.slots[*member].stage == Stage::Waiting;
+        match (self.members(index).find(waits), self.members(index).all(|it| waits(&it))) {
+            (None, _) => {}
+            (Some(half), false) => self.start_other_half(env, half),
+            // A pair gets its pages together, or each half could wait for the other's.
+            (Some(_), true) => {
+                if !env.port.has_limits() || self.may_start(env, index) {
+                    self.waiting.push_back(index);
+                    self.start_waiting(env);
+                }
+            }
         }
     }
 
-    fn members(&self, index: usize) -> impl Iterator<Item = usize> + use<> {
+    /// One half of a pair came with its data, and this one needs an R2T. A stream may have any number
+    /// of those before the data for any, so when pages are short the host must try again.
+    #[cold]
+    fn start_other_half(&mut self, env: &mut Env<'_, '_>, half: usize) {
+        let pages = self.slots[half].plan.as_ref().map_or(0, Plan::cost);
+        if pages > 0 && !env.shared.budget.grant_now(pages, &mut self.held) {
+            self.members(half).for_each(|it| self.refuse(it, Status::TRANSIENT_TRANSPORT_ERROR));
+        }
+        self.start(env, half);
+    }
+
+    pub fn members(&self, index: usize) -> impl Iterator<Item = usize> + use<> {
         self.slots[index].partner.into_iter().chain([index])
     }
 
@@ -56,13 +79,20 @@ impl Connection {
         slot.pages.clear();
     }
 
-    /// Refuses the reads that wait for pages and are no longer allowed. The log checks writes.
+    /// Refuses the reads that have yet to run, and are no longer allowed. The log checks writes.
     pub fn review_waiting(&mut self, env: &Env<'_, '_>) {
-        for at in 0..self.waiting.len() {
-            let (index, namespaces) = (self.waiting[at], &env.shared.namespaces);
-            let slot = &self.slots[index];
-            if slot.plan.as_ref().is_ok_and(|plan| plan.incoming == 0)
-                && let Err(status) = super::decode::io(&slot.command, 0, namespaces, &self.caller)
+        for index in 0..self.slots.len() {
+            let Slot { command, plan: Ok(plan), stage, received, solicited, .. } =
+                &self.slots[index]
+            else {
+                continue;
+            };
+            let (in_capsule, namespaces) =
+                (if *solicited { 0 } else { *received }, &env.shared.namespaces);
+            if matches!(stage, Stage::Queued | Stage::Waiting | Stage::Parked)
+                && (plan.incoming == 0 || matches!(plan.action, Action::Compare(_)))
+                && let Err(status) =
+                    super::decode::io(command, in_capsule, namespaces, &self.caller)
             {
                 self.refuse(index, status);
             }
@@ -139,23 +169,34 @@ impl Connection {
         if self.slots[index].corrupt {
             self.refuse(index, Status::TRANSIENT_TRANSPORT_ERROR);
         }
-        match self.slots[index].partner {
-            None if self.fuse_first == Some(index) => {}
-            None => self.run(env, index),
-            Some(partner) if self.slots[partner].stage == Stage::Ready => {
-                let is_first =
-                    self.slots[index].command.flags & Command::FUSE_MASK == Command::FUSE_FIRST;
-                let (first, second) = if is_first { (index, partner) } else { (partner, index) };
-                self.run_pair(env, first, second);
+        let last = match self.slots[index].partner {
+            None if self.fuse_first == Some(index) => return,
+            None => index,
+            Some(partner) if self.slots[partner].stage != Stage::Ready => return,
+            Some(partner) => {
+                let fuse = self.slots[index].command.flags & Command::FUSE_MASK;
+                if fuse == Command::FUSE_FIRST { partner } else { index }
             }
-            Some(_) => {}
+        };
+        if !env.port.has_limits() || self.may_run(env, last) {
+            self.run_with_partner(env, last);
+        }
+    }
+
+    /// Runs a command, or the fused pair that it ends.
+    #[inline]
+    pub fn run_with_partner(&mut self, env: &mut Env<'_, '_>, index: usize) {
+        match self.slots[index].partner {
+            None => self.run(env, index),
+            Some(first) => self.run_pair(env, first, index),
         }
     }
 
     pub fn request(&mut self, env: &mut Env<'_, '_>, index: usize) -> Box<Request> {
         self.slots[index].stage = Stage::InStore;
         self.in_store += 1;
-        env.port.request((self.key as u64) << 16 | index as u64)
+        let began = self.slots[index].queued_at.unwrap_or(env.port.now());
+        env.port.request_since(self.token(index), began)
     }
 
     /// A request for a command that changes data.
@@ -305,52 +346,61 @@ impl Connection {
     #[inline]
     pub fn complete(&mut self, env: &mut Env<'_, '_>, index: usize, request: &mut Request) {
         self.in_store -= 1;
+        let owed = self.slots[index].owes.take().or_else(|| env.port.owed_by_commit(request));
         if self.closed {
+            owed.into_iter().for_each(|charge| env.port.leave_unpaid(charge));
             return self.members(index).for_each(|member| self.free(env, member));
         }
         let (status, detail) = request.result().err().map_or((Status::SUCCESS, 0), status_of);
-        if let Some(first) = self.slots[index].partner {
-            let statuses = match status {
-                Status::COMPARE_FAILURE | Status::UNRECOVERED_READ_ERROR => {
-                    [status, Status::FUSED_FAILED]
-                }
-                Status::SUCCESS => [status; 2],
-                _ => [Status::FUSED_FAILED, status],
-            };
-            self.answer(env, first, statuses[0], 0);
-            return self.answer(env, index, statuses[1], 0);
-        }
         let slot = &self.slots[index];
-        match slot.plan.as_ref().map(|plan| &plan.action) {
+        let outcome = match slot.plan.as_ref().map(|plan| &plan.action) {
             Ok(Action::Read(span) | Action::ReadWithin(span)) if status == Status::SUCCESS => {
                 let length = (span.bytes.end - span.bytes.start) as usize;
-                self.answer_read(env, index, length, request);
+                return self.answer_read(env, index, length, request);
             }
             Ok(Action::ReadCheapest(_)) if status == Status::SUCCESS => {
-                self.answer_with(env, index, request.with_range());
+                return self.answer_with(env, index, request.with_range());
             }
             Ok(Action::Compare(_)) if status == Status::SUCCESS => {
                 let same = request
                     .data()
                     .zip(&slot.pages)
                     .all(|((found, part), given)| found[part.clone()] == given[part]);
-                self.answer(env, index, if same { status } else { Status::COMPARE_FAILURE }, 0);
+                (if same { status } else { Status::COMPARE_FAILURE }, 0)
             }
             Ok(Action::Call(_)) if status == Status::SUCCESS && slot.command.opcode & 2 != 0 => {
-                self.answer_with(env, index, std::mem::take(&mut request.payload));
+                return self.answer_with(env, index, std::mem::take(&mut request.payload));
             }
-            Ok(Action::Call(_)) => self.answer(env, index, status, request.receipt()),
-            Ok(Action::Reserve(_)) if status == Status::TX_MALFORMED => {
-                self.answer(env, index, Status::INVALID_FIELD, 0)
-            }
-            Ok(Action::Control) => self.finish_shutdown(env, index, status),
-            _ if slot.command.opcode < 0x80 => self.answer(env, index, status, 0),
+            Ok(Action::Call(_)) => (status, request.receipt()),
+            Ok(Action::Reserve(_)) if status == Status::TX_MALFORMED => (Status::INVALID_FIELD, 0),
+            Ok(Action::Control) => return self.finish_shutdown(env, index, status),
+            _ if slot.command.opcode < 0x80 => (status, 0),
             Ok(Action::Write(_) | Action::Zero(_) | Action::Flush) if status == Status::SUCCESS => {
-                let crashes = env.port.store().crashes();
-                self.answer(env, index, status, crashes)
+                (status, env.port.store().crashes())
             }
-            _ => self.answer(env, index, status, detail),
+            _ => (status, detail),
+        };
+        if owed.is_none_or(|charge| self.may_answer(env, index, charge, outcome)) {
+            self.conclude(env, index, outcome);
         }
+    }
+
+    /// Answers a command that returns no data, or the fused pair that it ends.
+    #[inline]
+    pub fn conclude(&mut self, env: &mut Env<'_, '_>, index: usize, outcome: (Status, u64)) {
+        let (status, result) = outcome;
+        let Some(first) = self.slots[index].partner else {
+            return self.answer(env, index, status, result);
+        };
+        let statuses = match status {
+            Status::COMPARE_FAILURE | Status::UNRECOVERED_READ_ERROR => {
+                [status, Status::FUSED_FAILED]
+            }
+            Status::SUCCESS => [status; 2],
+            _ => [Status::FUSED_FAILED, status],
+        };
+        self.answer(env, first, statuses[0], 0);
+        self.answer(env, index, statuses[1], 0);
     }
 
     #[inline]

@@ -6,8 +6,9 @@ use std::time::Duration;
 use skink_dataplane::Catalog;
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status, feature};
 
-use super::IO_QUEUES_MAX;
 use super::admin::{Admin, DISCOVERY_EVENTS, NAMESPACE_EVENTS, Reply};
+use super::connection::Env;
+use super::temperature::Kelvin;
 
 const SAVE: u32 = 1 << 31;
 const HEALTH_EVENTS: u32 = 0xff;
@@ -24,10 +25,7 @@ fn identifier(admin: &Admin, command: &Command) -> Result<u8, Status> {
 
 fn is_inert(id: u8) -> bool {
     use feature::*;
-    matches!(
-        id,
-        ARBITRATION | POWER_MANAGEMENT | TEMPERATURE_THRESHOLD | ERROR_RECOVERY | WRITE_ATOMICITY
-    )
+    matches!(id, ARBITRATION | POWER_MANAGEMENT | ERROR_RECOVERY | WRITE_ATOMICITY)
 }
 
 /// Submission and completion queues, each counted from zero.
@@ -36,8 +34,11 @@ fn queue_counts(queues: u16) -> u32 {
 }
 
 pub(super) fn get(admin: &Admin, command: &Command) -> Result<Reply, Status> {
-    let controller = &admin.controller;
+    let (controller, mut thresholds) = (&admin.controller, admin.thresholds);
     let value = match identifier(admin, command)? {
+        feature::TEMPERATURE_THRESHOLD => {
+            thresholds.selected(command.cdw11.get()).map_or(0, |threshold| threshold.0.into())
+        }
         id if is_inert(id) => admin.inert_features[usize::from(id)],
         feature::VOLATILE_WRITE_CACHE => (!controller.write_through.load(Ordering::Relaxed)).into(),
         feature::NUMBER_OF_QUEUES => queue_counts(controller.state().io_queues_granted),
@@ -57,11 +58,20 @@ pub(super) fn get(admin: &Admin, command: &Command) -> Result<Reply, Status> {
     Ok(Reply::Result(value.into()))
 }
 
-pub(super) fn set(admin: &mut Admin, command: &Command) -> Result<Reply, Status> {
+pub(super) fn set(
+    env: &Env<'_, '_>,
+    admin: &mut Admin,
+    command: &Command,
+) -> Result<Reply, Status> {
     let value = command.cdw11.get();
     match identifier(admin, command)? {
         _ if command.cdw10.get() & SAVE != 0 => return Err(Status::FEATURE_NOT_SAVEABLE),
         id if is_inert(id) => admin.inert_features[usize::from(id)] = value,
+        feature::TEMPERATURE_THRESHOLD => {
+            if let Some(threshold) = admin.thresholds.selected(value) {
+                *threshold = Kelvin(value as u16);
+            }
+        }
         feature::VOLATILE_WRITE_CACHE => {
             admin.controller.write_through.store(value & 1 == 0, Ordering::Relaxed)
         }
@@ -88,11 +98,14 @@ pub(super) fn set(admin: &mut Admin, command: &Command) -> Result<Reply, Status>
                 .max((value >> 16) as u16)
                 .checked_add(1)
                 .ok_or(Status::INVALID_FIELD)?;
+            let most = env.shared.subsystem.queues_to_grant(env.port.now());
             let mut state = admin.controller.state();
             if !state.io_queues.is_empty() {
                 return Err(Status::COMMAND_SEQUENCE_ERROR);
             }
-            state.io_queues_granted = wanted.min(IO_QUEUES_MAX);
+            state.io_queues_granted = wanted.min(most);
+            // Linux sets a timer. Skink's own clients do not, and most use one queue.
+            state.granted_at = (!admin.keep_alive.is_zero()).then(|| env.port.now());
             return Ok(Reply::Result(queue_counts(state.io_queues_granted).into()));
         }
         _ => return Err(Status::INVALID_FIELD),

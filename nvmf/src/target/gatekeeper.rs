@@ -11,6 +11,10 @@ use skink_security::chap::Verifier;
 use skink_security::tls::{Names, Stream};
 
 use super::subsystem::Subsystem;
+use super::transport::Transport;
+
+/// Each has a thread. Further ones are closed, and their hosts try again.
+const HANDSHAKES_MAX: usize = 1024;
 
 /// Each connection has one at most, so the limit on those bounds these.
 pub(super) enum Errand {
@@ -25,6 +29,7 @@ pub(super) enum Errand {
 }
 
 pub(super) fn run(subsystem: &Weak<Subsystem>, errands: &Receiver<Errand>) {
+    let handshakes = Arc::new(());
     while let Ok(errand) = errands.recv()
         && let Some(subsystem) = subsystem.upgrade()
     {
@@ -38,7 +43,14 @@ pub(super) fn run(subsystem: &Weak<Subsystem>, errands: &Receiver<Errand>) {
             Errand::Encrypt(socket, core) => {
                 let (shared, thread) =
                     (subsystem.clone(), std::thread::Builder::new().name("tls".into()));
-                if thread.spawn(move || encrypt(&shared, socket, core)).is_err() {
+                let counted = handshakes.clone();
+                let shake = move || {
+                    encrypt(&shared, socket, core);
+                    drop(counted);
+                };
+                if Arc::strong_count(&handshakes) - 1 > HANDSHAKES_MAX
+                    || thread.spawn(shake).is_err()
+                {
                     subsystem.connections.fetch_sub(1, Ordering::Relaxed);
                 }
             }
@@ -57,7 +69,7 @@ fn encrypt(subsystem: &Arc<Subsystem>, socket: TcpStream, core: CoreId) {
     };
     let peer = socket.peer_addr();
     match (Stream::accept(socket, &find), peer) {
-        (Ok(stream), _) => return subsystem.deliver(stream, core),
+        (Ok(stream), _) => return subsystem.deliver(Transport::Tcp(stream), core),
         (Err(error), Ok(peer)) => match named.take() {
             Some((host, true)) => tracing::warn!(
                 "{peer}: no TLS with {host}: {error}; check that both have the same key"

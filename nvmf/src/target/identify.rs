@@ -10,6 +10,7 @@ use zerocopy::IntoBytes;
 use super::admin::{Admin, DISCOVERY_EVENTS, EVENT_REQUESTS_MAX, NAMESPACE_EVENTS, Reply, VERSION};
 use super::connection::Shared;
 use super::controller::ERROR_ENTRIES;
+use super::temperature::Kelvin;
 use super::{IN_CAPSULE_BYTES, QUEUE_ENTRIES_MAX};
 use crate::NAME_TAG;
 
@@ -102,6 +103,10 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
     }
     // In blocks of either size, so the larger sets the bound. Each namespace gives its own.
     let atomic = ((TRANSFER_BYTES_MAX as u64 / BLOCK_BYTES - 1) as u16).into();
+    // WCTEMP and CCTEMP, at bytes 266 and 268.
+    let mut thermal = [0; 17];
+    thermal[3..5].copy_from_slice(&Kelvin::WARNING.0.to_le_bytes());
+    thermal[5..7].copy_from_slice(&Kelvin::CRITICAL.0.to_le_bytes());
     IdentifyController {
         cntrltype: 1,
         subnqn: padded(shared.subsystem.nqn.as_str(), 0),
@@ -114,6 +119,7 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
         // The command effects log too.
         lpa: common.lpa | 1 << 1,
         elpe: ERROR_ENTRIES as u8 - 1,
+        unused263: thermal,
         tnvmcap: u128::from(store.capacity()).into(),
         unvmcap: u128::from(store.capacity().saturating_sub(store.used())).into(),
         nn: (Catalog::VOLUMES_MAX as u32).into(),

@@ -1,6 +1,6 @@
 //! The Get Log Page command.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 
 use skink_dataplane::Store;
 use skink_drivers::nvme::{
@@ -13,6 +13,8 @@ use super::admin::{Admin, Reply};
 use super::connection::Shared;
 use super::controller::ERROR_ENTRIES;
 use super::identify::FIRMWARE;
+use super::temperature::{Kelvin, Thresholds};
+use super::transport::Transport;
 use crate::vendor::opcode;
 
 /// The type of security, as the first byte of an address's subtype.
@@ -23,7 +25,7 @@ const CHANGED_NAMESPACES_MAX: usize = 1024;
 pub(super) fn get_log_page(
     shared: &Shared,
     admin: &mut Admin,
-    stream: &TcpStream,
+    stream: &Transport,
     command: &Command,
 ) -> Result<Reply, Status> {
     let dwords = u64::from(command.cdw10.get() >> 16 | command.cdw11.get() << 16) + 1;
@@ -42,7 +44,9 @@ pub(super) fn get_log_page(
         (log::HEALTH, false) if !matches!(command.nsid.get(), 0 | ALL_NAMESPACES) => {
             return Err(Status::INVALID_FIELD);
         }
-        (log::HEALTH, false) => (health(&shared.subsystem.store).as_bytes().to_vec(), 512),
+        (log::HEALTH, false) => {
+            (health(&shared.subsystem.store, admin.thresholds).as_bytes().to_vec(), 512)
+        }
         (log::FIRMWARE, false) => {
             ([[1, 0, 0, 0, 0, 0, 0, 0], padded(FIRMWARE, b' ')].concat(), 512)
         }
@@ -75,14 +79,17 @@ pub(super) fn get_log_page(
     Ok(Reply::Data(page))
 }
 
-/// What only a physical drive has, such as a temperature, stays zero.
-fn health(store: &Store) -> Health {
-    let lifetime = store.lifetime();
+/// What only a physical drive has, such as wear, stays zero.
+fn health(store: &Store, thresholds: Thresholds) -> Health {
+    let (lifetime, temperature) = (store.lifetime(), Kelvin::composite(store.drives().values()));
     let wide = |count: u64| u128::from(count).into();
     const DATA_UNIT_BYTES: u64 = 512_000;
+    const TEMPERATURE: u8 = 1 << 1;
     const READ_ONLY: u8 = 1 << 3;
     Health {
-        critical_warning: store.read_only().map_or(0, |_| READ_ONLY),
+        critical_warning: store.read_only().map_or(0, |_| READ_ONLY)
+            | if thresholds.are_crossed_by(temperature) { TEMPERATURE } else { 0 },
+        temperature: temperature.0.into(),
         available_spare: 100,
         data_units_read: wide(lifetime.bytes_read.div_ceil(DATA_UNIT_BYTES)),
         data_units_written: wide(lifetime.bytes_written.div_ceil(DATA_UNIT_BYTES)),
@@ -127,7 +134,7 @@ fn command_effects() -> Vec<u8> {
 }
 
 /// The subsystem at each listener, first the one that the host has just used; and this service there.
-fn discovery(shared: &Shared, admin: &Admin, stream: &TcpStream) -> Result<Vec<u8>, Status> {
+fn discovery(shared: &Shared, admin: &Admin, stream: &Transport) -> Result<Vec<u8>, Status> {
     let local = stream.local_addr().map_err(|_| Status::INTERNAL_ERROR)?;
     let host = shared.namespaces.catalog.hosts().get(&admin.controller.host);
     let needs_tls = host.is_some_and(|host| host.keys.tls.is_some());

@@ -6,9 +6,11 @@
 mod admin;
 mod authenticate;
 mod budget;
+mod capacity;
 mod connect;
 mod connection;
 mod controller;
+mod controller_ids;
 mod decode;
 mod execute;
 mod features;
@@ -21,16 +23,21 @@ mod poller;
 mod ports;
 mod receive;
 mod reservations;
+mod sockets;
 mod subsystem;
+mod temperature;
+mod transport;
+mod turns;
 
 use std::time::Duration;
 
 pub use poller::Target;
 pub use subsystem::{HostStatus, Strangers, Subsystem};
+pub use transport::{Events, SimulatedSocket};
 
-/// The most connections at once. Further ones are closed as they arrive.
-pub const CONNECTIONS_MAX: usize = 1024;
-/// The most I/O queues on one controller.
+/// The most connections at once, if the limit on open files allows. Further ones are closed as they arrive.
+pub const CONNECTIONS_MAX: usize = 8192;
+/// The most I/O queues on one controller. Fewer are granted as the connections run short.
 pub const IO_QUEUES_MAX: u16 = 128;
 /// The most entries in one queue.
 pub const QUEUE_ENTRIES_MAX: u16 = 1024;

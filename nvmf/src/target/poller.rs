@@ -2,38 +2,32 @@
 
 use std::io;
 use std::net::TcpListener;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use skink_dataplane::{CoreId, Frontend, Port, Tick};
-use skink_security::tls::{self, Stream};
+use skink_security::tls;
 use slab::Slab;
-use socket2::{SockRef, TcpKeepalive};
 
-use super::CONNECTIONS_MAX;
 use super::authenticate::Attempt;
 use super::budget::Budget;
 use super::connection::{Connection, Env, Role, Shared};
 use super::decode::Namespaces;
 use super::execute::owner;
 use super::gatekeeper::Errand;
+use super::sockets::Sockets;
 use super::subsystem::Subsystem;
+use super::transport::{Events, Transport};
 
-const LISTENER: u64 = u64::MAX;
 const TICK: Duration = Duration::from_millis(100);
-const ACCEPTS_PER_POLL: usize = 8;
 
 /// The front end that serves a subsystem on one core.
 pub struct Target {
     shared: Shared,
-    epoll: Epoll,
-    /// One for every socket, so that a single wait reports all that have closed.
-    events: Vec<EpollEvent>,
-    listeners: Vec<TcpListener>,
-    acceptable: bool,
+    /// `None` under a simulator.
+    sockets: Option<Sockets>,
     next_core: usize,
     connections: Slab<Connection>,
     /// The connections that may have work without a further event.
@@ -51,49 +45,47 @@ impl Target {
         listeners: Vec<TcpListener>,
     ) -> io::Result<Vec<Self>> {
         listeners.into_iter().try_for_each(|listener| subsystem.listen(listener))?;
-        subsystem.cores.iter().map(|_| Self::new(subsystem)).collect()
+        subsystem.cores.iter().map(|_| Ok(Self::new(subsystem, Some(Sockets::new()?)))).collect()
     }
 
-    fn new(subsystem: &Arc<Subsystem>) -> io::Result<Self> {
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+    /// The same, for the connections that [`Subsystem::attach`] brings and no others. One thread that
+    /// steps these and their cores gets the same result each time, unless hosts authenticate.
+    pub fn simulated(subsystem: &Arc<Subsystem>) -> Vec<Self> {
+        subsystem.cores.iter().map(|_| Self::new(subsystem, None)).collect()
+    }
+
+    fn new(subsystem: &Arc<Subsystem>, sockets: Option<Sockets>) -> Self {
         let (store, edition) = (&subsystem.store, subsystem.store.catalog_edition());
-        Ok(Self {
+        Self {
             shared: Shared {
                 subsystem: subsystem.clone(),
                 budget: Budget::new(store.settings().port_pages),
                 namespaces: Arc::new(Namespaces { catalog: store.catalog(), edition }),
             },
-            epoll,
-            events: vec![EpollEvent::empty(); CONNECTIONS_MAX],
-            listeners: Vec::new(),
-            acceptable: false,
+            sockets,
             next_core: 0,
             connections: Slab::new(),
             listed: Vec::new(),
             answered: 0,
             ports_edition: 0,
             last_tick: Tick::default(),
-        })
+        }
     }
 
-    fn take_listeners(&mut self) {
-        while let Some(listener) = self.shared.subsystem.new_listeners.pop() {
-            let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, LISTENER);
-            if let Err(error) = self.epoll.add(&listener, event) {
-                tracing::warn!(
-                    "a listener cannot be watched, so it will be slow to accept: {error}"
-                );
-            }
-            self.events.push(EpollEvent::empty());
-            self.listeners.push(listener);
-        }
+    /// Whether it has no connection, and all of its pages.
+    pub fn is_vacant(&self) -> bool {
+        self.connections.is_empty() && self.shared.budget.is_whole()
     }
 
     /// Looks over what may have changed without an event on any socket.
     #[cold]
     fn answer_roll_call(&mut self, port: &mut Port<'_>, roll_call: u64) {
-        if port.core() == CoreId(0) {
-            self.take_listeners();
+        // No host has a queue before every core has answered one.
+        port.take_over_limits();
+        if let Some(sockets) = self.sockets.as_mut().filter(|_| port.core() == CoreId(0)) {
+            while let Some(listener) = self.shared.subsystem.new_listeners.pop() {
+                sockets.listen(listener);
+            }
         }
         let ports = self.shared.subsystem.ports().edition;
         let moved = std::mem::replace(&mut self.ports_edition, ports) != ports;
@@ -108,66 +100,55 @@ impl Target {
     }
 
     fn accept(&mut self) {
-        let subsystem = &self.shared.subsystem;
-        self.acceptable = false;
-        for listener in &self.listeners {
-            // After a failure, such as running out of descriptors, the next tick tries again.
-            for (stream, peer) in (0..ACCEPTS_PER_POLL).map_while(|_| listener.accept().ok()) {
-                self.acceptable = true;
-                if subsystem.connections.load(Ordering::Relaxed) >= CONNECTIONS_MAX {
-                    tracing::warn!(
-                        "{peer}: refused, as there are {CONNECTIONS_MAX} connections already"
-                    );
-                    continue;
-                }
-                subsystem.connections.fetch_add(1, Ordering::Relaxed);
-                // A host connects its queues one after another, so taking turns spreads them.
-                self.next_core = (self.next_core + 1) % subsystem.cores.len();
-                subsystem.deliver(stream.into(), CoreId(self.next_core));
-            }
-        }
+        let (Some(sockets), subsystem) = (&mut self.sockets, &self.shared.subsystem) else {
+            return;
+        };
+        sockets.accept(|socket, peer| {
+            // A host connects its queues one after another, so taking turns spreads them.
+            self.next_core = (self.next_core + 1) % subsystem.cores.len();
+            subsystem.admit(Transport::Tcp(socket.into()), peer, CoreId(self.next_core));
+        });
     }
 
-    fn welcome(&mut self, stream: Stream, now: Tick) -> io::Result<()> {
-        let socket = stream.socket();
-        socket.set_nonblocking(true)?;
-        socket.set_nodelay(true)?;
-        // For a host that vanishes having asked for no keep-alive timer.
-        let probes = TcpKeepalive::new()
-            .with_time(Duration::from_secs(30))
-            .with_interval(Duration::from_secs(5));
-        SockRef::from(socket).set_tcp_keepalive(&probes.with_retries(4))?;
-        let (peer, entry) = (socket.peer_addr()?, self.connections.vacant_entry());
-        let flags = EpollFlags::EPOLLIN
-            | EpollFlags::EPOLLOUT
-            | EpollFlags::EPOLLRDHUP
-            | EpollFlags::EPOLLET;
-        self.epoll.add(socket, EpollEvent::new(flags, entry.key() as u64))?;
+    fn welcome(&mut self, stream: Transport, now: Tick) -> io::Result<()> {
+        let entry = self.connections.vacant_entry();
         let key = entry.key();
+        let peer = match (&stream, &self.sockets) {
+            (Transport::Tcp(stream), Some(sockets)) => sockets.watch(stream.socket(), key)?,
+            (Transport::Simulated(socket), None) => socket.peer_addr(),
+            _ => return Err(io::ErrorKind::Unsupported.into()),
+        };
         entry.insert(Connection::new(key, stream, peer, now));
         Ok(())
     }
 
     fn gather_events(&mut self, port: &mut Port<'_>) -> bool {
-        let count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO).unwrap_or(0);
         let env = &mut Env { shared: &mut self.shared, port };
-        for event in &self.events[..count] {
-            let Some(connection) = self.connections.get_mut(event.data() as usize) else {
-                self.acceptable = true;
-                continue;
-            };
+        let mut notice = |connection: &mut Connection, events: Events| {
             // What the host sent before it hung up is dropped: it has given those commands up.
-            if event
-                .events()
-                .intersects(EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR)
-            {
+            if events.hung_up {
                 connection.close(env);
             }
-            connection.readable |= event.events().contains(EpollFlags::EPOLLIN);
-            connection.writable |= event.events().contains(EpollFlags::EPOLLOUT);
+            connection.readable |= events.readable;
+            connection.writable |= events.writable;
             list(&mut self.listed, connection);
+        };
+        if let Some(sockets) = &mut self.sockets {
+            return sockets.poll(|key, events| {
+                self.connections.get_mut(key).into_iter().for_each(|it| notice(it, events))
+            });
         }
-        count > 0
+        let mut any = false;
+        for (_, connection) in &mut self.connections {
+            if let Transport::Simulated(socket) = &mut connection.stream
+                && let events = socket.take_events()
+                && events != Events::default()
+            {
+                notice(connection, events);
+                any = true;
+            }
+        }
+        any
     }
 
     fn visit_all(
@@ -184,8 +165,8 @@ impl Target {
 
     /// What is rare: new connections, a changed catalog, and the clocks.
     fn housekeep(&mut self, port: &mut Port<'_>) -> bool {
-        let mut busy = self.acceptable;
-        if self.acceptable {
+        let mut busy = self.sockets.as_ref().is_some_and(|sockets| sockets.acceptable);
+        if busy {
             self.accept();
         }
         while !self.shared.subsystem.cores[port.core().0].arrivals.is_empty()
@@ -222,13 +203,16 @@ fn list(listed: &mut Vec<usize>, connection: &mut Connection) {
 /// Looks at a connection's first byte, and leaves one that begins with TLS to the gatekeeper. Returns
 /// whether it may be read here.
 #[cold]
-fn sniff(epoll: &Epoll, connection: &mut Connection, env: &mut Env<'_, '_>) -> bool {
-    let (mut first, socket) = ([0], connection.stream.socket());
+fn sniff(sockets: Option<&Sockets>, connection: &mut Connection, env: &mut Env<'_, '_>) -> bool {
+    let (Some(sockets), Transport::Tcp(stream)) = (sockets, &connection.stream) else {
+        unreachable!("only a socket starts silent")
+    };
+    let (mut first, socket) = ([0], stream.socket());
     match socket.peek(&mut first) {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => connection.readable = false,
         Ok(1) if first == [tls::FIRST_BYTE] => {
             if let Ok(copy) = socket.try_clone()
-                && epoll.delete(socket).is_ok()
+                && sockets.forget(socket).is_ok()
             {
                 env.shared.subsystem.connections.fetch_add(1, Ordering::Relaxed);
                 env.shared.subsystem.dispatch(Errand::Encrypt(copy, env.port.core()));
@@ -260,7 +244,8 @@ impl Frontend for Target {
             let connection = &mut self.connections[key];
             close_if_orphaned(connection, env);
             if connection.closed
-                || matches!(connection.role, Role::Silent) && !sniff(&self.epoll, connection, env)
+                || matches!(connection.role, Role::Silent)
+                    && !sniff(self.sockets.as_ref(), connection, env)
             {
                 continue;
             }
@@ -282,11 +267,17 @@ impl Frontend for Target {
         let env = &mut Env { shared: &mut self.shared, port };
         let mut busy = false;
         while let Some(mut request) = env.port.completion() {
-            let (key, slot) = owner(&request);
+            let (key, slot) = owner(request.token);
             let connection = &mut self.connections[key];
             connection.complete(env, slot, &mut request);
             list(&mut self.listed, connection);
             env.port.recycle(request);
+            busy = true;
+        }
+        while let Some((key, slot)) = env.port.next_turn().map(owner) {
+            let connection = &mut self.connections[key];
+            connection.take_turn(env, slot);
+            list(&mut self.listed, connection);
             busy = true;
         }
         self.listed.retain(|&key| {
@@ -310,6 +301,6 @@ impl Frontend for Target {
     }
 
     fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.epoll.0.as_fd())
+        self.sockets.as_ref().map(Sockets::wake_fd)
     }
 }

@@ -6,11 +6,13 @@ use std::ops::Range;
 use skink_dataplane::TRANSFER_BYTES_MAX;
 use skink_drivers::nvme::{Command, Status};
 use skink_drivers::{CrcStream, PAGE_BYTES, Page};
-use skink_security::tls::Stream;
 
 use super::IN_CAPSULE_BYTES;
+use super::budget::Need;
 use super::connection::{Connection, Env, Role, Slot, Stage};
 use super::decode::{self, Plan};
+use super::transport::Transport;
+use super::turns;
 use crate::inbound::Inbound;
 use crate::wire::{self, Body, DIGEST_BYTES, Fatal, Framing, Head, Initialize, Transfer};
 
@@ -81,13 +83,13 @@ impl Receiver {
         &bytes[..length.min(bytes.len())]
     }
 
-    pub fn discard_pending(&mut self, stream: &mut Stream) {
+    pub fn discard_pending(&mut self, stream: &mut Transport) {
         self.inbound.take(usize::MAX / 2);
         let _ = stream.read(self.inbound.room(usize::MAX));
     }
 
     /// Makes one read. Returns the bytes read, and whether the socket may have more.
-    fn fill(&mut self, stream: &mut Stream, slots: &mut [Slot]) -> io::Result<(usize, bool)> {
+    fn fill(&mut self, stream: &mut Transport, slots: &mut [Slot]) -> io::Result<(usize, bool)> {
         let room = self.inbound.room(if self.large { PEEK_BYTES } else { usize::MAX });
         let (direct, offered, read) = match &mut self.expecting {
             Expecting::Data { slot, rest, .. } if self.large && !slots[*slot].pages.is_empty() => {
@@ -108,7 +110,7 @@ impl Receiver {
 /// Reads into `range` of `pages`, and past it into `beyond`. Returns the bytes read, and how many
 /// of the first that the pages had room for.
 fn read_direct(
-    stream: &mut Stream,
+    stream: &mut Transport,
     pages: &mut [Page],
     range: Range<usize>,
     beyond: &mut [u8],
@@ -300,8 +302,8 @@ impl Connection {
             _ => decode::control(command, in_capsule),
         };
         let credit = plan.as_ref().ok().filter(|_| in_capsule > 0).map_or(0, Plan::cost);
-        if credit > 0
-            && !env.shared.budget.grant_in_capsule(credit, &mut self.held, self.in_store > 0)
+        if let (Ok(plan), 1..) = (&plan, credit)
+            && !self.grant_in_capsule(env, command, plan, credit)
         {
             return Ok(false);
         }
@@ -313,6 +315,26 @@ impl Connection {
         }
         self.arrived(env, index);
         Ok(true)
+    }
+
+    #[inline]
+    fn grant_in_capsule(
+        &mut self,
+        env: &mut Env<'_, '_>,
+        command: &Command,
+        plan: &Plan,
+        pages: usize,
+    ) -> bool {
+        if env.port.has_limits() && !turns::may_accept(env, plan) {
+            return false;
+        }
+        let need = match self.fuse_first {
+            Some(first) if self.slots[first].credit > 0 => Need::Urgent,
+            _ => {
+                Need::in_capsule(pages, command.flags & Command::FUSE_MASK != 0, self.receiving > 0)
+            }
+        };
+        env.shared.budget.grant_in_capsule(need, pages, &mut self.held, self.in_store > 0)
     }
 
     #[inline]
@@ -333,6 +355,9 @@ impl Connection {
             solicited: false,
             corrupt: false,
             partner: None,
+            queued_at: None,
+            owes: None,
+            outcome: (Status::SUCCESS, 0),
         };
         match self.slots.get_mut(index) {
             Some(old) => *old = slot,

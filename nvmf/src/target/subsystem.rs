@@ -8,17 +8,16 @@ use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use crossbeam_queue::{ArrayQueue, SegQueue};
-use skink_dataplane::{Catalog, CoreId, Host, Nqn, Store};
-use skink_security::tls::Stream;
+use skink_dataplane::{Catalog, CoreId, Host, Nqn, Store, Tick};
 
 use super::CONNECTIONS_MAX;
+use super::capacity::Capacity;
 use super::controller::Controller;
+use super::controller_ids::{ControllerIds, Path};
 use super::gatekeeper::{self, Errand};
 use super::invocations::Unclaimed;
 use super::ports::{Listening, Ports};
-
-/// IDs from FFF0h up are reserved.
-const CONTROLLER_ID_MAX: u16 = 0xffef;
+use super::transport::{SimulatedSocket, Transport};
 
 /// A connected host.
 #[derive(Clone, Debug)]
@@ -47,14 +46,20 @@ pub enum Strangers {
 
 pub(super) struct CoreShare {
     /// Accepted connections on their way to this core.
-    pub arrivals: ArrayQueue<Stream>,
+    pub arrivals: ArrayQueue<Transport>,
     /// The latest roll call that this core has answered.
     pub answered: AtomicU64,
 }
 
+/// What a new controller's ID depends on.
+pub(super) enum Registration {
+    Discovery,
+    Io { opening: u64, path: Path, is_lasting: bool },
+}
+
 #[derive(Default)]
 struct Registry {
-    last_id: u16,
+    ids: ControllerIds,
     /// A controller stays for as long as any of its queues does.
     controllers: BTreeMap<u16, Weak<Controller>>,
 }
@@ -65,6 +70,7 @@ pub struct Subsystem {
     pub(super) store: Arc<Store>,
     pub(super) cores: Box<[CoreShare]>,
     pub(super) connections: AtomicUsize,
+    capacity: Capacity,
     /// Raised to make every core look over its connections, and then answer.
     pub(super) roll_call: AtomicU64,
     /// On their way to the first core, which takes them at a roll call.
@@ -89,6 +95,7 @@ impl Subsystem {
             cores: (0..store.settings().cores).map(share).collect(),
             store,
             connections: AtomicUsize::new(0),
+            capacity: Capacity::of_process(),
             roll_call: AtomicU64::new(0),
             new_listeners: SegQueue::new(),
             ports: Mutex::default(),
@@ -127,8 +134,35 @@ impl Subsystem {
         self.errands.send(errand).expect("the gatekeeper lasts as long as this");
     }
 
+    /// Gives a simulated connection to one of the [simulated targets](super::Target::simulated).
+    pub fn attach(&self, socket: Box<dyn SimulatedSocket>, core: CoreId) {
+        let peer = socket.peer_addr();
+        self.admit(Transport::Simulated(socket), peer, core);
+    }
+
+    /// Gives a core a new connection, if there is room. Only one thread may call it.
+    pub(super) fn admit(&self, stream: Transport, peer: SocketAddr, core: CoreId) {
+        let most = self.capacity.connections;
+        if self.connections.load(Ordering::Relaxed) >= most {
+            return tracing::warn!("{peer}: refused, as there are {most} connections already");
+        }
+        self.connections.fetch_add(1, Ordering::Relaxed);
+        self.deliver(stream, core);
+    }
+
+    /// The I/O queues that a controller may be granted now.
+    pub(super) fn queues_to_grant(&self, now: Tick) -> u16 {
+        let promised: usize = self.controllers().iter().map(|it| it.state().promised(now)).sum();
+        self.capacity.grant(self.connections.load(Ordering::Relaxed) + promised)
+    }
+
+    /// Whether a connection may become an I/O queue of a controller that has one.
+    pub(super) fn has_room_for_further_queue(&self) -> bool {
+        self.connections.load(Ordering::Relaxed) <= self.capacity.for_further_queues()
+    }
+
     /// Gives a core a connection that has been counted.
-    pub(super) fn deliver(&self, stream: Stream, core: CoreId) {
+    pub(super) fn deliver(&self, stream: Transport, core: CoreId) {
         assert!(self.cores[core.0].arrivals.push(stream).is_ok(), "it holds the limit");
         self.store.wake(core);
     }
@@ -170,19 +204,24 @@ impl Subsystem {
         self.registry().controllers.get(&id)?.upgrade()
     }
 
-    pub(super) fn register(&self, make: impl FnOnce(u16) -> Controller) -> Arc<Controller> {
-        let mut registry = self.registry();
-        registry.controllers.retain(|_, controller| controller.strong_count() > 0);
-        // There are far more IDs than connections, so one is free.
-        let id = loop {
-            registry.last_id = registry.last_id % CONTROLLER_ID_MAX + 1;
-            if !registry.controllers.contains_key(&registry.last_id) {
-                break registry.last_id;
+    /// Makes a controller with a new ID, unless none is left.
+    pub(super) fn register(
+        &self,
+        kind: Registration,
+        make: impl FnOnce(u16) -> Controller,
+    ) -> Option<Arc<Controller>> {
+        let Registry { ids, controllers } = &mut *self.registry();
+        controllers.retain(|_, controller| controller.strong_count() > 0);
+        let is_used = |id| controllers.contains_key(&id);
+        let id = match kind {
+            Registration::Discovery => ControllerIds::for_discovery(is_used),
+            Registration::Io { opening, path, is_lasting } => {
+                ids.for_io(opening, path, is_lasting, is_used)
             }
-        };
+        }?;
         let controller = Arc::new(make(id));
-        registry.controllers.insert(id, Arc::downgrade(&controller));
-        controller
+        controllers.insert(id, Arc::downgrade(&controller));
+        Some(controller)
     }
 
     /// Returns the number of this call.
