@@ -61,7 +61,7 @@ impl Appliance {
             );
         }
         let mut settings = if lasting { config.settings(1)? } else { config.brief_settings() };
-        settings.port_pages = 0;
+        (settings.port_pages, settings.defer_migration) = (0, !lasting);
         let (cores, inventory) = output::waiting("opening the store", || {
             open_store(directory, &lock, &config, settings)
         })?;

@@ -80,7 +80,7 @@ fn run(args: Args) -> anyhow::Result<()> {
     match args.command {
         Command::Serve(args) => commands::serve::run(&directory, args),
         Command::Format(args) => commands::format::run(&directory, args),
-        Command::Import(args) => commands::format::import(&directory, args),
+        Command::Import(args) => commands::import::run(&directory, args),
         Command::Volume(command) => commands::catalog::volume(&directory, command),
         Command::Host(command) => commands::hosts::run(&directory, command),
         Command::Snapshot(command) => commands::snapshot::run(&directory, command),
@@ -99,6 +99,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Manual { folder } => commands::manual::pages(&folder),
         Command::Check(args) => commands::check::run(&directory, args),
         Command::Scrub(listing) => commands::check::scrub(&directory, listing),
+        Command::Upgrade(listing) => commands::check::upgrade(&directory, listing),
         Command::Salvage(args) => commands::salvage::run(&directory, args),
         Command::Link(command) => commands::chain::link(&directory, command),
         Command::Device(DeviceCommand::Replace { old, new, force }) => {

@@ -2,13 +2,16 @@
 //!
 //! A write or flush that fails on one side of a mirror succeeds, and is reported as a *loss*. The
 //! log must not act on any completion until the labels record the losses before it.
+//!
+//! A write that fails twice on a device that still takes others has met a *defect*: a dead sector.
+//! That costs no device. The write fails, and its owner has to do without the place.
 
 use std::os::fd::BorrowedFd;
 
 use skink_drivers::{DeviceBlock, Errno, Io, Operation, Page, Queue};
 use slab::Slab;
 
-use crate::format::geometry::Geometry;
+use crate::format::geometry::{Geometry, SCRATCH_BLOCK};
 use crate::format::link::Striping;
 use crate::members::Members;
 use crate::numbers::{LinkId, MemberId, Place};
@@ -23,10 +26,14 @@ pub(crate) enum Owner {
     LogFlusher,
     RestFlusher,
     Cleaner,
+    /// The cleaner's reads of single blocks.
+    CleanerSearch,
+    Folding,
     Mender,
     Reclaimer,
     Journal,
     Root,
+    Mark,
     Labeller,
 }
 
@@ -39,6 +46,7 @@ pub(crate) enum Sides {
     Best,
     /// This one of those that work, counting round.
     Nth(usize),
+    Only(MemberId),
     Recruit,
 }
 
@@ -48,6 +56,8 @@ pub(crate) struct Done {
     pub tag: u64,
     /// `None` if it was addressed to a device.
     pub link: Option<LinkId>,
+    /// Where it began, if it was addressed to a place.
+    pub place: Place,
     pub operation: Operation,
     pub pages: Vec<Page>,
     pub result: Result<(), Failure>,
@@ -58,6 +68,7 @@ pub(crate) struct Failure {
     pub member: MemberId,
     pub operation: Operation,
     pub errno: Errno,
+    pub is_defect: bool,
 }
 
 impl Failure {
@@ -113,13 +124,19 @@ struct Transfer {
 
 /// The tag of a device's transfer names its column in this many bits.
 const COLUMN_BITS: u32 = 8;
+/// Above those, these mark the second try of a write, and the probe after that.
+const RETRY: u64 = 1 << COLUMN_BITS;
+const PROBE: u64 = 2 << COLUMN_BITS;
+const KEY_SHIFT: u32 = COLUMN_BITS + 2;
 
 #[derive(Default)]
 pub(crate) struct Chain {
     drives: Slab<Drive>,
     routes: Vec<Route>,
     recruit: Option<Recruit>,
+    donor: Option<usize>,
     power_saving: bool,
+    pub tells_defects: bool,
     transfers: Slab<Transfer>,
     /// Devices that have failed, and that the store can do without.
     pub losses: Vec<Failure>,
@@ -135,7 +152,7 @@ pub(crate) struct Chain {
 
 impl Chain {
     pub fn new(members: &Members, queues: Queues, power_saving: bool) -> Self {
-        let mut chain = Self { power_saving, ..Self::default() };
+        let mut chain = Self { power_saving, tells_defects: true, ..Self::default() };
         chain.reshape(members, queues);
         chain
     }
@@ -164,7 +181,9 @@ impl Chain {
         let joined = |drive: &Drive| members.devices.contains_key(&drive.member);
         self.recruit.take_if(|recruit| joined(&self.drives[recruit.drive]));
         for (at, drive) in &mut self.drives {
-            drive.retired |= !joined(drive) && self.recruit.is_none_or(|r| r.drive != at);
+            drive.retired |= !joined(drive)
+                && self.recruit.is_none_or(|r| r.drive != at)
+                && self.donor != Some(at);
         }
         let geometry: &Geometry = &members.geometry;
         let routes = geometry.all_links().map(|link| {
@@ -195,9 +214,15 @@ impl Chain {
         self.recruit.is_some()
     }
 
-    pub fn dismiss_recruit(&mut self) {
-        if let Some(recruit) = self.recruit.take() {
-            self.drives[recruit.drive].retired = true;
+    /// Lets a stale side be read, until it is dismissed.
+    pub fn admit_donor(&mut self, member: MemberId, queue: Box<dyn Queue>) {
+        self.donor = Some(self.attach(member, queue));
+    }
+
+    /// Lets go of the recruit and the donor.
+    pub fn dismiss_guests(&mut self) {
+        for drive in self.recruit.take().map(|it| it.drive).into_iter().chain(self.donor.take()) {
+            self.drives[drive].retired = true;
         }
     }
 
@@ -233,6 +258,10 @@ impl Chain {
                 (drives.iter().min_by_key(load).map_or(drives, std::slice::from_ref), None)
             }
             Sides::Nth(nth) => (&drives[nth % drives.len()..][..1], None),
+            Sides::Only(member) => {
+                let only = drives.iter().find(|&&at| self.drives[at].member == member);
+                (only.map_or(&[][..], std::slice::from_ref), None)
+            }
         };
         let drives = drives.iter().copied().chain(recruit.map(|recruit| recruit.drive));
         self.targets.extend(drives.map(|drive| (drive, column, block)));
@@ -251,7 +280,7 @@ impl Chain {
     #[inline]
     fn launch(&mut self, mut done: Done, pieces: Option<(Striping, u64)>) {
         let (operation, count) = (done.operation, done.pages.len());
-        let tag = (self.transfers.vacant_key() as u64) << COLUMN_BITS;
+        let tag = (self.transfers.vacant_key() as u64) << KEY_SHIFT;
         let mut targets = std::mem::take(&mut self.targets);
         let (outstanding, mut scattered) = (targets.len(), None);
         match (&targets[..], pieces) {
@@ -309,7 +338,7 @@ impl Chain {
             self.aim(route, piece.column, piece.block, sides);
             touched += 1;
         }
-        let done = Done { owner, tag, link: Some(id), operation, pages, result: Ok(()) };
+        let done = Done { owner, tag, link: Some(id), place: at, operation, pages, result: Ok(()) };
         self.launch(done, (touched > 1).then_some((striping, offset)));
     }
 
@@ -321,7 +350,18 @@ impl Chain {
             }
         }
         let Io { operation, pages, tag, .. } = io;
-        self.launch(Done { owner, tag, link: Some(link), operation, pages, result: Ok(()) }, None);
+        self.launch(
+            Done {
+                owner,
+                tag,
+                link: Some(link),
+                place: Place(0),
+                operation,
+                pages,
+                result: Ok(()),
+            },
+            None,
+        );
     }
 
     /// Starts a transfer on one device. If that has left the store, a read fails.
@@ -329,10 +369,15 @@ impl Chain {
         let Io { operation, pages, tag, block, .. } = io;
         self.targets.extend(self.drive_of(member).map(|drive| (drive, 0, block)));
         let result = match (operation, self.targets.is_empty()) {
-            (Operation::Read, true) => Err(Failure { member, operation, errno: Errno::ENODEV }),
+            (Operation::Read, true) => {
+                Err(Failure { member, operation, errno: Errno::ENODEV, is_defect: false })
+            }
             _ => Ok(()),
         };
-        self.launch(Done { owner, tag, link: None, operation, pages, result }, None);
+        self.launch(
+            Done { owner, tag, link: None, place: Place(0), operation, pages, result },
+            None,
+        );
     }
 
     /// Stops using a drive that has failed a write or a flush. Fails if nothing else has its data.
@@ -350,30 +395,75 @@ impl Chain {
         Ok(())
     }
 
+    /// For a defect that its owner cannot get round.
+    pub fn give_up(&mut self, failure: Failure) -> Result<(), Failure> {
+        self.drive_of(failure.member).map_or(Ok(()), |drive| self.lose(drive, failure))
+    }
+
+    fn keep_pages(&mut self, key: usize, pages: Vec<Page>) {
+        match &mut self.transfers[key].done.pages {
+            kept if kept.capacity() == 0 => *kept = pages,
+            _ => self.recycle(pages),
+        }
+    }
+
+    /// Takes a transfer that has failed, or a probe. Gives it back unless something follows from it.
+    #[cold]
+    fn diagnose(&mut self, drive: usize, mut io: Io) -> Option<Io> {
+        let (key, errno) = ((io.tag >> KEY_SHIFT) as usize, io.result.err().unwrap_or(Errno::EIO));
+        let Drive { member, retired, .. } = self.drives[drive];
+        let mut failure = Failure { member, operation: io.operation, errno, is_defect: false };
+        let passes_on = io.operation == Operation::Read
+            || matches!(self.transfers[key].done.owner, Owner::Flash | Owner::Reclaimer);
+        // A full file system under an image is no dead sector, and a new device should have none.
+        let may_be_defect = io.operation == Operation::Write
+            && matches!(errno, Errno::EIO | Errno::ENODATA | Errno::EILSEQ)
+            && self.tells_defects
+            && !retired
+            && self.recruit.is_none_or(|recruit| recruit.drive != drive);
+        let result = match io.tag & (RETRY | PROBE) {
+            _ if passes_on => Err(failure),
+            0 if may_be_defect => {
+                self.start(drive, Io::new(io.operation, io.block, io.pages, io.tag | RETRY));
+                return None;
+            }
+            RETRY if may_be_defect => {
+                let probe = io.pages[..1].to_vec();
+                self.keep_pages(key, std::mem::take(&mut io.pages));
+                self.start(drive, Io::new(io.operation, SCRATCH_BLOCK, probe, io.tag | PROBE));
+                return None;
+            }
+            _ if io.result.is_ok() && may_be_defect => {
+                failure.is_defect = true;
+                Err(failure)
+            }
+            _ => self.lose(drive, failure),
+        };
+        let so_far = &mut self.transfers[key].done.result;
+        if result.is_err() && so_far.err().is_none_or(|it| it.is_defect) {
+            *so_far = result;
+        }
+        Some(io)
+    }
+
     #[inline]
-    fn finish(&mut self, drive: usize, io: Io) -> Option<Done> {
-        let key = (io.tag >> COLUMN_BITS) as usize;
+    fn finish(&mut self, drive: usize, mut io: Io) -> Option<Done> {
+        let key = (io.tag >> KEY_SHIFT) as usize;
         self.drives[drive].writes -= u64::from(io.operation != Operation::Read);
-        if let Err(errno) = io.result {
-            let failure =
-                Failure { member: self.drives[drive].member, operation: io.operation, errno };
-            let passes_on = io.operation == Operation::Read
-                || matches!(self.transfers[key].done.owner, Owner::Flash | Owner::Reclaimer);
-            let result = if passes_on { Err(failure) } else { self.lose(drive, failure) };
-            self.transfers[key].done.result = self.transfers[key].done.result.and(result);
+        if io.result.is_err() || io.tag & PROBE != 0 {
+            io = self.diagnose(drive, io)?;
         }
         let transfer = &mut self.transfers[key];
         transfer.outstanding -= 1;
         let finished = transfer.outstanding == 0;
         match transfer.scattered {
             Some(_) => self.gathered.push((io.tag, io.pages)),
-            None if transfer.done.pages.capacity() == 0 => transfer.done.pages = io.pages,
-            None => self.recycle(io.pages),
+            None => self.keep_pages(key, io.pages),
         }
         let Transfer { mut done, scattered, .. } = finished.then(|| self.transfers.remove(key))?;
         if let Some((striping, offset, count)) = scattered {
             for piece in striping.pieces(offset, count) {
-                let tag = (key as u64) << COLUMN_BITS | piece.column as u64;
+                let tag = (key as u64) << KEY_SHIFT | piece.column as u64;
                 let at = self.gathered.iter().position(|(of, _)| *of == tag).expect("it is back");
                 done.pages.extend(self.gathered[at].1.drain(..piece.blocks.len()));
                 if self.gathered[at].1.is_empty() {

@@ -6,6 +6,7 @@ use skink_drivers::{Allocator, Page};
 
 use crate::chain::{Chain, Queues};
 use crate::counters::Counters;
+use crate::format::checksum::ChecksumKey;
 use crate::format::geometry::Geometry;
 use crate::mail::Mail;
 use crate::members::Members;
@@ -32,6 +33,11 @@ impl Context {
     #[inline]
     pub fn geometry(&self) -> &Geometry {
         &self.members.geometry
+    }
+
+    #[inline]
+    pub fn key(&self) -> &ChecksumKey {
+        &self.members.key
     }
 
     /// Milliseconds since 1970.

@@ -132,6 +132,11 @@ pub enum OpenError {
         "{device} has format version {found}, and this Skink knows up to {known}; upgrade Skink"
     )]
     NewerFormat { device: String, found: u32, known: u32 },
+    #[error(
+        "{device} has revision {found} of format 2, which was never released, and this Skink reads \
+         only revision {known}; copy the data out with the Skink that wrote it"
+    )]
+    OtherRevision { device: String, found: u32, known: u32 },
     #[error("{device} uses format features {unknown:#x} that this Skink lacks; upgrade Skink")]
     NewerFeatures { device: String, unknown: u64 },
     #[error("{device} and {other} belong to different stores; give the devices of one store")]
@@ -163,8 +168,17 @@ pub enum OpenError {
          or `skink salvage --force` if the metadata is lost too"
     )]
     Behind,
-    #[error("{device} has missed writes, and its mirror is missing; attach the mirror")]
+    #[error(
+        "{device} has missed writes, and its mirror is missing; attach the mirror or, to give up \
+         what was written since, run `skink import --force` on the devices left, with only one \
+         side of that mirror. If it is the metadata device, run `skink salvage`"
+    )]
     Stale { device: String },
+    #[error(
+        "{device} is a stale side of a mirror, and may have the only good copy of a block; rebuild \
+         it with `skink device replace`, or give --force to erase it"
+    )]
+    StaleSide { device: String },
     #[error("{device} has {bytes} bytes and needs {needed}; use a larger device")]
     TooSmall { device: String, bytes: u64, needed: u64 },
     #[error("{device} has shrunk from {needed} bytes to {bytes}; restore it")]
@@ -225,6 +239,8 @@ pub enum TaskError {
          Overwrite them, or give --force to go on without them"
     )]
     BadBlocks { blocks: u64 },
+    #[error("{device} is not a stale side of this store; see `skink status`")]
+    NotStale { device: String },
     #[error("{device} failed while it was being filled, so nothing was replaced; use another")]
     RecruitFailed { device: String },
     #[error(transparent)]

@@ -224,6 +224,21 @@ impl Handle {
         self.task(|| Ok(Job::Scrub))
     }
 
+    /// Scrubs, and then rewrites all that an older format has left.
+    pub fn upgrade(&self) -> Pending<ScrubReport, TaskError> {
+        self.task(|| Ok(Job::Upgrade))
+    }
+
+    /// Scrubs the link of the stale side `old`, and takes from its `device` the blocks that have no
+    /// other good copy. Do this before that device is rebuilt or given up. It is only read.
+    pub fn rescue(
+        &self,
+        old: MemberId,
+        device: &Arc<dyn Device>,
+    ) -> Pending<ScrubReport, TaskError> {
+        self.task(|| Ok(Job::Rescue { old, queue: Some(enlist::donor(&self.store, old, device)?) }))
+    }
+
     /// Copies the live data of `old`, or of its mirror, to `new`, which then takes its place. It
     /// blocks while it labels `new`. With `force` it erases whatever that holds, and goes on past
     /// blocks that `old` cannot read.

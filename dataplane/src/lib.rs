@@ -45,7 +45,7 @@ pub use catalog::{
     Access, Allowance, BlockSize, Caller, Catalog, CatalogError, Change, Grant, Host, HostsEdition,
     Module, Nqn, Origin, Program, ProgramChange, ProgramName, Promotion, Registrant, Replica,
     ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve, Retention, Revision,
-    Round, Share, SnapshotName, Step, Tuning, Volume, VolumeName, Workspace,
+    Round, Share, SnapshotName, Step, Succession, Tuning, Volume, VolumeName, Workspace,
 };
 pub use counters::Lifetime;
 pub use error::{IoError, OpenError, TaskError};
@@ -57,6 +57,7 @@ pub use offline::check::{BadRange, CheckReport, ScrubReport, check};
 pub use offline::create::{DEVICE_BYTES_MIN, FormatOptions, ensure_vacant, format};
 pub use offline::open::open;
 pub use offline::recognise::{Devices, Identity, identify, store_of};
+pub use offline::relabel::{rename_store, trust_stale_sides};
 pub use offline::salvage::{SalvageOptions, SalvageReport, ensure_salvageable, salvage};
 pub use op::{Listed, Op};
 pub use port::Port;
@@ -64,7 +65,7 @@ pub use reactor::{Frontend, NoFrontend, Reactors, available_cpus};
 pub use request::{Request, TRANSFER_BYTES_MAX, pages_for};
 pub use sequencer::{Count, Term};
 pub use settings::{Cleaning, Placement, Safeguard, Settings, Witness};
-pub use status::{CacheStatus, Health, LinkStatus, Member, Status, TaskStatus};
+pub use status::{CacheStatus, Health, LinkStatus, Member, Replayed, Status, TaskStatus, Usage};
 pub use store::Store;
 pub use throttle::Charge;
 pub use topology::{Array, Topology};

@@ -13,17 +13,19 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use ringbuf::traits::{Consumer, Observer, Producer, Split};
 use ringbuf::{HeapCons, HeapProd, HeapRb};
-use skink_drivers::{Crc, Page};
+use skink_drivers::Page;
 
 use crate::catalog::{Amendment, Catalog, Effect};
 use crate::chain::Queues;
 use crate::error::IoError;
+use crate::format::record::Move;
 use crate::members::Members;
 use crate::numbers::{
     CoreId, Extent, Held, Key, Lba, Place, Sequence, Serial, Slot, Stamp, Version, VolumeId,
 };
 use crate::request::Request;
 use crate::shard::history::{Pins, Sighting};
+use crate::shard::inheritance::Fold;
 use crate::shard::map::Report;
 use crate::shard::survey::Survey;
 use crate::versions::Bounds;
@@ -72,16 +74,15 @@ pub(crate) enum Order {
         version: Version,
         page: Page,
     },
-    Move {
-        key: Key,
-        from: Place,
-        to: Place,
-        /// The commit that wrote it.
-        version: Version,
-        /// The checksum of the copy, unless it is known to be rotten.
-        crc: Option<Crc>,
-    },
+    /// With the place of the copy.
+    Move(Move, Place),
     Clear(Extent, Version),
+    /// Counts as done at once, and is answered by `Cleared` when it is.
+    ClearLater(Extent, Version),
+    /// Answered by `Probed`, with the same number.
+    Probe(usize, Key),
+    /// Answered by `Folded`.
+    Fold(Box<Fold>),
     Read(Read),
     /// Answered by `Marked` when everything before it is done.
     Mark(Stream, Sequence),
@@ -156,6 +157,10 @@ pub(crate) enum ToLog {
     Appraised(BTreeMap<VolumeId, u64>),
     Marked(Stream, Sequence),
     Fenced,
+    Cleared(Version),
+    /// Whether writing the block would take more space.
+    Probed(usize, bool),
+    Folded(Box<Fold>),
     Swept(Box<Sweep>),
     /// With the first version at which a snapshot or clone sees it, or else its last.
     FoundToMove(Box<(Held, Version, Option<Sighting>)>),

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use skink_drivers::{Device, PAGE_BYTES};
 use uuid::Uuid;
 
+use crate::format::checksum::ChecksumKey;
 use crate::format::geometry::Geometry;
-use crate::format::label::Label;
+use crate::format::label::{Label, REVISION};
 use crate::format::link::Link;
 use crate::format::{Block, Salt};
 use crate::numbers::MemberId;
@@ -17,9 +18,12 @@ use crate::topology::Topology;
 #[derive(Clone)]
 pub(crate) struct Members {
     pub store: Uuid,
+    /// While it is being given a new identity, the one that it had.
+    pub former: Option<Uuid>,
     pub salt: Salt,
-    /// The key of transactions' handles.
+    /// The key of transactions' handles, and with the salt that of the checksums.
     pub secret: Uuid,
+    pub key: Arc<ChecksumKey>,
     pub geometry: Geometry,
     /// Every side that is not stale, and the cache if it is here.
     pub devices: BTreeMap<MemberId, Arc<dyn Device>>,
@@ -28,6 +32,13 @@ pub(crate) struct Members {
 }
 
 impl Members {
+    /// With no devices yet.
+    pub fn new(store: Uuid, salt: Salt, secret: Uuid, geometry: Geometry) -> Self {
+        let (key, (devices, names)) =
+            (Arc::new(ChecksumKey::new(salt, secret)), Default::default());
+        Self { store, former: None, salt, secret, key, geometry, devices, names }
+    }
+
     pub fn name(&self, member: MemberId) -> &str {
         self.names.get(&member).map_or("a missing device", String::as_str)
     }
@@ -69,7 +80,9 @@ impl Members {
     pub fn label(&self, member: MemberId) -> Block {
         let mut block = [0; PAGE_BYTES];
         Label {
+            revision: REVISION,
             store: self.store,
+            former: self.former,
             salt: self.salt,
             secret: self.secret,
             geometry: self.geometry.clone(),

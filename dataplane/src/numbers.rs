@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::format::checksum::Checksum;
+
 /// The size of a block: what the index maps, the log stores and a checksum covers.
 pub const BLOCK_BYTES: u64 = skink_drivers::PAGE_BYTES as u64;
 
@@ -192,7 +194,7 @@ impl Extent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot {
     pub place: Place,
-    pub crc: skink_drivers::Crc,
+    pub checksum: Checksum,
 }
 
 impl Slot {
@@ -200,15 +202,20 @@ impl Slot {
     pub const ZEROS: Self = Self::marker(1);
     /// As an older version, a block that had not been written: its base's shows through.
     pub const ABSENT: Self = Self::marker(2);
+    /// A block whose data went with a part of the log. Its reads fail.
+    pub const LOST: Self = Self::marker(3);
+    pub const MARKERS: [Self; 3] = [Self::ZEROS, Self::ABSENT, Self::LOST];
+    /// Markers take no place, but this many can take a block of the journal.
+    pub const MARKERS_PER_BLOCK: u64 = 24;
 
     const fn marker(number: u64) -> Self {
-        Self { place: Place((1 << 40) - number), crc: skink_drivers::Crc(0) }
+        Self { place: Place((1 << 40) - number), checksum: Checksum(0) }
     }
 
     /// Its place, unless it is a marker.
     #[inline]
     pub fn data(self) -> Option<Place> {
-        Some(self.place).filter(|&place| place < Self::ABSENT.place)
+        Some(self.place).filter(|&place| place < Self::LOST.place)
     }
 }
 

@@ -42,6 +42,7 @@ fn start(cx: &mut Context, reading: &mut Slab<Box<Request>>, mut request: Box<Re
         } else if request.query.is_some() || request.change.is_some() {
             ToLog::Query(request)
         } else {
+            request.checksum(&cx.members.key);
             ToLog::Commit(request)
         });
     };
@@ -189,9 +190,9 @@ impl Port<'_> {
         self.cx.now
     }
 
-    /// The number of this opening of the store. It was durable before any core ran.
+    /// Counts the openings of the store that have served hosts. It was durable before any core ran.
     pub fn opening(&self) -> u64 {
-        self.cx.store.epoch.0
+        self.cx.store.servings
     }
 
     /// Counts a command that the front end failed, and returns the store's total.

@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use skink_drivers::{Crc, PAGE_BYTES, Page};
+use skink_drivers::{PAGE_BYTES, Page};
 
 use crate::catalog::{Caller, Change};
 use crate::error::IoError;
+use crate::format::checksum::{Checksum, ChecksumKey};
 use crate::numbers::{
     BLOCK_BYTES, CoreId, Extent, Key, Lba, Serial, Stamp, Tick, Version, VolumeId,
 };
@@ -41,7 +42,8 @@ pub(crate) enum Edit {
     Put {
         key: Key,
         page: Page,
-        crc: Crc,
+        /// Filled in by [`Request::checksum`].
+        checksum: Checksum,
     },
     /// Part of a block. The log fills the rest of the page from the newest version.
     Patch {
@@ -94,6 +96,13 @@ impl Edit {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Growth {
+    pub blocks: u64,
+    /// The changes to the catalog that had begun when the shards were asked. A snapshot changes the answer.
+    pub changes: u64,
+}
+
 /// Get one from [`Port::request`](crate::Port::request), and give it back when it has completed.
 pub struct Request {
     /// The submitter's own; comes back unchanged.
@@ -138,6 +147,8 @@ pub struct Request {
     pub(crate) bulk: bool,
     /// The most markers that it can add to the index.
     pub(crate) markers: u64,
+    /// In a full store, how many of its blocks replace none that they would free.
+    pub(crate) growth: Option<Growth>,
     pub(crate) result: Result<(), IoError>,
     pub(crate) version: Option<Version>,
 }
@@ -179,6 +190,7 @@ impl Request {
             missing: 0,
             bulk: false,
             markers: 0,
+            growth: None,
             result: Ok(()),
             version: None,
         }
@@ -222,7 +234,7 @@ impl Request {
         for (lba, part) in parts(bytes) {
             let (key, page) = (Key { volume, lba }, pages.next().expect("a page for each block"));
             self.edits.push(if part.len() == PAGE_BYTES {
-                Edit::Put { key, crc: Crc::of(&page[..]), page }
+                Edit::Put { key, checksum: Checksum::LOST, page }
             } else {
                 Edit::Patch { key, page, part, earlier: None }
             });
@@ -268,6 +280,16 @@ impl Request {
     pub(crate) fn volume(&self) -> Option<VolumeId> {
         let first = || self.edits.first().map(|edit| edit.extent().volume);
         self.read_from.or_else(first).or_else(|| self.plan.as_ref().map(|plan| plan.volume))
+    }
+
+    /// Gives each whole block its checksum, on the core whose cache has the data.
+    #[inline]
+    pub(crate) fn checksum(&mut self, key: &ChecksumKey) {
+        for edit in &mut self.edits {
+            if let Edit::Put { page, checksum: checksum @ Checksum::LOST, .. } = edit {
+                *checksum = key.of(page);
+            }
+        }
     }
 
     /// The data that it moves.

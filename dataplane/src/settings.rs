@@ -80,6 +80,10 @@ pub struct Settings {
     pub populate: bool,
     /// Replay around damage in the flushed log, though some blocks may then be out of date.
     pub accept_loss: bool,
+    /// Write nothing to a store of an older format, and so leave it in that, until something changes.
+    pub defer_migration: bool,
+    /// Whether hosts may connect, so that it counts for [`Port::opening`](crate::Port::opening).
+    pub serves_hosts: bool,
     /// The safeguard to leave out.
     #[cfg(feature = "sabotage")]
     pub sabotage: Option<Safeguard>,
@@ -105,6 +109,8 @@ impl Default for Settings {
             transaction_age_max: Duration::from_secs(60),
             populate: false,
             accept_loss: false,
+            defer_migration: false,
+            serves_hosts: true,
             #[cfg(feature = "sabotage")]
             sabotage: None,
         }
@@ -126,6 +132,13 @@ pub enum Safeguard {
     ValidateBeforeCommit,
     PinForTransactions,
     CheckpointBeforeExpiry,
+    KeyedChecksums,
+    LookPastGaps,
+    RescueFromStaleSides,
+    RetireSegments,
+    VerifyHeaders,
+    CheckpointAfterDetour,
+    SettleDiscards,
 }
 
 impl Settings {

@@ -18,8 +18,23 @@ pub struct Status {
     pub read_only: Option<String>,
     /// What volumes may hold between them.
     pub capacity: u64,
-    /// What they hold.
+    /// What they hold, as writes are admitted by it.
     pub used: u64,
+    /// The parts that this is the sum of.
+    #[serde(default)]
+    pub usage: Usage,
+    /// Whether a write of 1 MiB to new blocks would be refused.
+    #[serde(default)]
+    pub full: bool,
+    /// The version of the format on the devices.
+    #[serde(default)]
+    pub format: u32,
+    /// The live data in the segments that `upgrade` has yet to rewrite.
+    #[serde(default)]
+    pub old_format: u64,
+    /// How many segments are not used any more, because they have dead sectors.
+    #[serde(default)]
+    pub retired_segments: u32,
     /// The unit of cleaning.
     pub segment_size: u64,
     /// The chain, in order.
@@ -60,6 +75,51 @@ pub struct Status {
     pub replayed: u64,
     /// Totals since the store was made.
     pub lifetime: Lifetime,
+}
+
+/// Where a store's space has gone, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The volumes' own blocks.
+    pub volumes: u64,
+    /// Blocks that have been replaced, and that snapshots, clones, retention or transactions keep.
+    pub older_versions: u64,
+    /// What snapshots and clones still see of volumes that were deleted or rolled back.
+    pub deleted_volumes: u64,
+    /// The index entries that hide a base's discarded blocks, or say that a snapshot lacks a block.
+    pub markers: u64,
+    /// The modules of stored programs.
+    pub programs: u64,
+}
+
+/// What an opening found in the log.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Replayed {
+    /// The blocks that it replayed.
+    pub blocks: u64,
+    /// The flushed records that were missing, and that it was told to give up.
+    pub lost_records: u64,
+    /// Whether it had to stop at a block that cannot be read, past all that is known to be flushed.
+    pub cut_short: bool,
+}
+
+impl Replayed {
+    pub(crate) fn warn(self) {
+        if self.lost_records > 0 {
+            tracing::warn!(
+                "{} flushed records are lost; the blocks that they wrote have older contents, or none",
+                self.lost_records
+            );
+        }
+        if self.cut_short {
+            tracing::warn!(
+                "the log ends at a sector that cannot be read. If writes lay there, they are lost, as \
+                 after a power cut: none is known to have been flushed"
+            );
+        }
+    }
 }
 
 /// The state of one link. Sizes are in bytes.

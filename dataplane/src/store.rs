@@ -11,28 +11,29 @@ use uuid::Uuid;
 use crate::annex::Errands;
 use crate::catalog::Catalog;
 use crate::counters::{Busy, Counter, Counters, Lifetime};
-use crate::format::Salt;
-
 use crate::error::IoError;
+use crate::format::root::Root;
 use crate::mail::Doorbell;
 use crate::members::Members;
-use crate::numbers::{BLOCK_BYTES, CoreId, Epoch, Lba, LinkId, MemberId, Serial};
+use crate::numbers::{BLOCK_BYTES, CoreId, Epoch, Lba, LinkId, MemberId, Serial, Slot};
 use crate::outside::Call;
 use crate::settings::{Settings, Witness};
-use crate::status::{Health, Member};
+use crate::status::{Health, Member, Replayed};
 use crate::topology::Topology;
 use crate::tx::TxHandle;
 
 /// An open store, as any thread may see it.
 pub struct Store {
     id: Uuid,
-    salt: Salt,
     secret: Uuid,
     pub(crate) markers: Box<[Counter]>,
     /// Those of the live blocks that are the log's copy of the catalog.
     pub(crate) catalog_blocks: Counter,
+    /// Those that are the newest of retired volumes.
+    pub(crate) retired_blocks: Counter,
     /// This opening.
     pub(crate) epoch: Epoch,
+    pub(crate) servings: u64,
     /// As the labels record them.
     members: Mutex<Arc<Members>>,
     /// The members that this opening has named.
@@ -52,7 +53,11 @@ pub struct Store {
     pub(crate) busy: Box<[Busy]>,
     pub(crate) cached_blocks: Box<[Counter]>,
     pub(crate) live_blocks: Counter,
-    pub(crate) replayed_blocks: u64,
+    replayed: Replayed,
+    /// Whether it is a store of format 1 to which nothing has been written.
+    pub(crate) is_untouched: AtomicBool,
+    /// Set by the log, so that long discards let the journal catch up.
+    pub(crate) journal_is_behind: AtomicBool,
     pub(crate) failure: OnceLock<String>,
     /// Set once no core will take another call.
     pub(crate) stopped: AtomicBool,
@@ -64,12 +69,12 @@ pub struct Store {
 
 impl Store {
     pub(crate) fn new(
-        (members, epoch): (Arc<Members>, Epoch),
+        (members, root): (Arc<Members>, &Root),
         settings: Settings,
         arena: Arena,
         catalog: Arc<Catalog>,
         earlier: Lifetime,
-        replayed_blocks: u64,
+        replayed: Replayed,
     ) -> std::io::Result<Self> {
         let cores = 0..settings.cores;
         let capacity = Counter::default();
@@ -77,11 +82,11 @@ impl Store {
         Ok(Self {
             capacity,
             id: members.store,
-            salt: members.salt,
             secret: members.secret,
             markers: cores.clone().map(|_| Counter::default()).collect(),
             catalog_blocks: Counter::default(),
-            epoch,
+            epoch: root.opened,
+            servings: root.servings,
             members: Mutex::new(members),
             enlisted: AtomicU64::new(0),
             task_running: AtomicBool::new(false),
@@ -97,7 +102,10 @@ impl Store {
             busy: cores.clone().map(|_| Busy::default()).collect(),
             cached_blocks: cores.map(|_| Counter::default()).collect(),
             live_blocks: Counter::default(),
-            replayed_blocks,
+            replayed,
+            is_untouched: AtomicBool::new(false),
+            journal_is_behind: AtomicBool::new(false),
+            retired_blocks: Counter::default(),
             failure: OnceLock::new(),
             stopped: AtomicBool::new(false),
             earlier,
@@ -126,6 +134,11 @@ impl Store {
             .collect()
     }
 
+    /// The temperature of each device that has a sensor.
+    pub fn temperatures(&self) -> Vec<i32> {
+        self.members().devices.values().filter_map(|device| device.celsius()).collect()
+    }
+
     pub(crate) fn describe(&self, members: &Members) -> Topology<Member> {
         let mut topology = members.describe();
         let failed = MemberId(self.failed_cache.load(Ordering::Relaxed));
@@ -135,10 +148,17 @@ impl Store {
         topology
     }
 
-    /// What to keep for [`Settings::witness`]. It changes when a device fails.
-    pub fn witness(&self) -> Witness {
+    /// What to keep for [`Settings::witness`]. It changes when a device fails. There is none while
+    /// [`Settings::defer_migration`] keeps this opening off the devices.
+    pub fn witness(&self) -> Option<Witness> {
+        let has_written = !self.is_untouched.load(Ordering::Acquire);
         let generation = self.members().geometry.generation;
-        Witness { store: self.id, generation, opened: self.epoch }
+        has_written.then_some(Witness { store: self.id, generation, opened: self.epoch })
+    }
+
+    /// What this opening found in the log.
+    pub fn replayed(&self) -> Replayed {
+        self.replayed
     }
 
     /// Whether it has been closed.
@@ -210,9 +230,17 @@ impl Store {
         self.capacity.get()
     }
 
-    /// The bytes that they hold.
+    /// The bytes that they hold, as writes are admitted by them.
     pub fn used(&self) -> u64 {
-        self.live_blocks.get().saturating_sub(self.catalog_blocks.get()) * BLOCK_BYTES
+        self.charged(self.live_blocks.get(), 0) * BLOCK_BYTES
+    }
+
+    /// What counts against the capacity, with `live` blocks and `more_markers`.
+    #[inline]
+    pub(crate) fn charged(&self, live: u64, more_markers: u64) -> u64 {
+        let markers: u64 = self.markers.iter().map(Counter::get).sum();
+        live.saturating_sub(self.catalog_blocks.get())
+            + (markers + more_markers) / Slot::MARKERS_PER_BLOCK
     }
 
     /// Why the store refuses writes, if it does.
@@ -240,10 +268,6 @@ impl Store {
         if self.failure.set(reason.clone()).is_ok() {
             tracing::error!("the store is now read-only: {reason}; mend the device and restart");
         }
-    }
-
-    pub(crate) fn salt(&self) -> Salt {
-        self.salt
     }
 
     #[inline]

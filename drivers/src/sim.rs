@@ -56,9 +56,14 @@ impl Fuse {
         self.0.store(transfers, Ordering::Relaxed);
     }
 
+    /// How many more may complete.
+    pub fn left(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
     /// Whether the count has run out.
     pub fn blown(&self) -> bool {
-        self.0.load(Ordering::Relaxed) == 0
+        self.left() == 0
     }
 
     fn pass(&self) -> bool {
@@ -80,8 +85,10 @@ struct State {
     /// The writes in flight, by number: each one's first block and its data.
     landing: BTreeMap<u64, (usize, Vec<Block>)>,
     submitted: u64,
+    changes: u64,
     unreadable: BTreeSet<usize>,
-    fault: Option<Fault>,
+    dead_sectors: BTreeSet<usize>,
+    faults: Vec<Fault>,
     fuse: Fuse,
     dead: bool,
     /// The reads, writes and flushes submitted.
@@ -110,8 +117,10 @@ impl SimDevice {
             drained: 0,
             landing: BTreeMap::new(),
             submitted: 0,
+            changes: 0,
             unreadable: BTreeSet::new(),
-            fault: None,
+            dead_sectors: BTreeSet::new(),
+            faults: Vec::new(),
             fuse,
             dead: false,
             history: None,
@@ -136,7 +145,7 @@ impl SimDevice {
         Self {
             name: self.name.clone(),
             deallocates: self.deallocates,
-            state: Arc::new(Mutex::new(State { fuse, fault: None, ..state })),
+            state: Arc::new(Mutex::new(State { fuse, faults: Vec::new(), ..state })),
         }
     }
 
@@ -150,9 +159,13 @@ impl SimDevice {
         state.visible.clone_from(&state.durable);
     }
 
-    /// Arms one fault, or disarms. Returns the fault that was armed and had not struck.
+    /// Arms one more fault, or disarms them all. Returns one that was armed and had not struck.
     pub fn arm(&self, fault: Option<Fault>) -> Option<Fault> {
-        std::mem::replace(&mut self.state().fault, fault)
+        let faults = &mut self.state().faults;
+        let waiting = faults.first().copied();
+        faults.retain(|_| fault.is_some());
+        faults.extend(fault);
+        waiting
     }
 
     /// Makes every transfer fail, or work again.
@@ -165,16 +178,45 @@ impl SimDevice {
         self.state().history.replace(Vec::new()).unwrap_or_default()
     }
 
+    /// What the medium has at `block`.
+    pub fn contents(&self, block: DeviceBlock) -> Arc<[u8; PAGE_BYTES]> {
+        self.state().visible[block.0 as usize].clone()
+    }
+
+    /// Changes `block` on the medium, behind the back of whoever uses the device.
+    pub fn overwrite(&self, block: DeviceBlock, bytes: Arc<[u8; PAGE_BYTES]>) {
+        let (state, block) = (&mut *self.state(), block.0 as usize);
+        let cached = state.cached.iter_mut().rev().find(|(at, _)| *at == block);
+        *cached.map_or(&mut state.durable[block], |(_, bytes)| bytes) = bytes.clone();
+        state.visible[block] = bytes;
+    }
+
     /// Flips one bit of `block` on the medium.
     pub fn rot(&self, block: DeviceBlock) {
-        let state = &mut *self.state();
-        let block = block.0 as usize;
-        let mut bytes = *state.visible[block];
-        flip_bit(&mut bytes, &mut state.rng);
-        let rotten = Arc::new(bytes);
-        let cached = state.cached.iter_mut().rev().find(|(at, _)| *at == block);
-        *cached.map_or(&mut state.durable[block], |(_, bytes)| bytes) = rotten.clone();
-        state.visible[block] = rotten;
+        let mut bytes = *self.contents(block);
+        flip_bit(&mut bytes, &mut self.state().rng);
+        self.overwrite(block, Arc::new(bytes));
+    }
+
+    /// Fills `blocks` with zeros on the medium.
+    pub fn zero(&self, blocks: Range<u64>) {
+        let zeros = Arc::new([0; PAGE_BYTES]);
+        blocks.for_each(|block| self.overwrite(DeviceBlock(block), zeros.clone()));
+    }
+
+    /// Makes every read and write that touches `block` fail, for good.
+    pub fn kill_sector(&self, block: DeviceBlock) {
+        self.state().dead_sectors.insert(block.0 as usize);
+    }
+
+    /// How many transfers other than reads have reached it.
+    pub fn changes(&self) -> u64 {
+        self.state().changes
+    }
+
+    /// How many blocks have a dead sector.
+    pub fn dead_sectors(&self) -> usize {
+        self.state().dead_sectors.len()
     }
 
     /// Makes reads of `block` fail until it is next written.
@@ -236,7 +278,11 @@ impl State {
             return Err(Errno::EIO);
         }
         let (first, count) = (io.block.0 as usize, io.pages.len());
-        match (io.operation, self.fault.take_if(|fault| fault.strikes() == io.operation)) {
+        self.changes += u64::from(io.operation != Operation::Read);
+        let armed = self.faults.iter().position(|fault| fault.strikes() == io.operation);
+        let is_dead = self.dead_sectors.range(first..first + count).next().is_some();
+        let fault = armed.map(|at| self.faults.remove(at));
+        match (io.operation, is_dead.then_some(Fault::Error(io.operation)).or(fault)) {
             (_, Some(Fault::Error(_))) => {
                 let loss = self.pick_loss();
                 self.write(first, &data, loss);

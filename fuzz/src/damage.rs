@@ -2,22 +2,42 @@
 //!
 //! The offsets are those of `docs/format.md`.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use siphasher::sip::SipHasher24;
 use skink_dataplane::SalvageOptions;
 use skink_drivers::Crc;
+use twox_hash::XxHash3_64;
 
 use crate::exercise::exercise;
-use crate::image::{Block, Image, SALT};
+use crate::image::{Block, Image, SALT, SECRET};
 use crate::input::Input;
 use crate::json;
 use crate::sample::SAMPLE;
 
 const LABEL: &[u8; 4] = b"SKNK";
-const ROOT: &[u8; 4] = b"ROOT";
-const RECORD: &[u8; 4] = b"RCRD";
-const JOURNAL: &[u8; 4] = b"JRNL";
-const CATALOG: &[u8; 4] = b"CTLG";
+const ROOT: &[u8; 4] = b"ROO2";
+const RECORD: &[u8; 4] = b"REC2";
+const JOURNAL: &[u8; 4] = b"JNL2";
+const CATALOG: &[u8; 4] = b"CTL2";
+const MARK: &[u8; 4] = b"MARK";
+
+fn checksum(bytes: &[u8]) -> [u8; 8] {
+    static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let message = |index| [b"checksum", &SALT.to_le_bytes()[..], &[index]].concat();
+        let word = |index| SipHasher24::new_with_key(SECRET.as_bytes()).hash(&message(index));
+        (0..24).flat_map(|index| word(index).to_le_bytes()).collect()
+    });
+    XxHash3_64::oneshot_with_secret(&KEY, bytes).unwrap().clamp(1 << 32, u64::MAX - 1).to_le_bytes()
+}
+
+/// The same structure as format 1 would seal it, so that its fields meet that format's readers.
+fn seal_as_format_1(block: &mut Block, kind: &[u8; 4]) {
+    block.copy_within(12.., 8);
+    let crc = Crc::of(&block[8..]).0 ^ SALT as u32;
+    block[..4].copy_from_slice(&(u32::from_le_bytes(*kind) ^ (SALT >> 32) as u32).to_le_bytes());
+    block[4..8].copy_from_slice(&crc.to_le_bytes());
+}
 
 fn salt(kind: &[u8; 4]) -> u64 {
     if kind == LABEL { 0 } else { SALT }
@@ -36,18 +56,31 @@ fn number(block: &Block, at: usize, width: usize) -> usize {
 fn rewrite(image: &Image, kind: &[u8; 4], old: &Block, change: &mut dyn FnMut(&mut Block)) {
     let mut new = *old;
     change(&mut new);
-    let crc = Crc::of(&new[8..]).0 ^ salt(kind) as u32;
-    new[4..8].copy_from_slice(&crc.to_le_bytes());
+    if kind == LABEL {
+        let crc = Crc::of(&new[8..]);
+        new[4..8].copy_from_slice(&crc.0.to_le_bytes());
+    } else if new[..4] == old[..4] {
+        let checksum = checksum(&new[12..]);
+        new[4..12].copy_from_slice(&checksum);
+    }
     image.replace(old, new);
-    let (from, salt, holders): (_, _, Vec<(_, usize)>) = match kind {
-        JOURNAL => (8, SALT as u32, vec![(JOURNAL, 24), (ROOT, 80)]),
-        CATALOG => (0, 0, vec![(RECORD, 48 + 12)]),
+    // Where each holder has the halves of the checksum.
+    let (from, holders): (_, Vec<(_, [usize; 2])>) = match kind {
+        JOURNAL => (12, vec![(JOURNAL, [28, 44]), (ROOT, [84, 96])]),
+        CATALOG => (0, vec![(RECORD, [64 + 24, 64 + 28])]),
         _ => return,
     };
-    let [old, new] = [old, &new].map(|block| (Crc::of(&block[from..]).0 ^ salt).to_le_bytes());
-    for (kind, at) in holders.into_iter().filter(|_| old != new) {
-        for holder in all(image, kind, |block| block[at..at + 4] == old) {
-            rewrite(image, kind, &holder, &mut |block| block[at..at + 4].copy_from_slice(&new));
+    let is_format_1 = new[..4] != old[..4];
+    let mut sums = [old, &new].map(|block| checksum(&block[from..]));
+    if is_format_1 && kind == JOURNAL {
+        sums[1] = (number(&new, 4, 4) as u64).to_le_bytes();
+    }
+    for (kind, [low, high]) in holders.into_iter().filter(|_| sums[0] != sums[1]) {
+        for holder in all(image, kind, |block| block[low..low + 4] == sums[0][..4]) {
+            rewrite(image, kind, &holder, &mut |block| {
+                block[low..low + 4].copy_from_slice(&sums[1][..4]);
+                block[high..high + 4].copy_from_slice(&sums[1][4..]);
+            });
         }
     }
 }
@@ -110,26 +143,35 @@ pub fn superblocks(bytes: &[u8]) {
         1..4 => {
             change_some(image, LABEL, input, |_| true, |it, input| change_json(it, 12, 24, input))
         }
-        _ => change_some(image, ROOT, input, |_| true, |it, input| input.change(&mut it[8..92], 4)),
+        4 => {
+            change_some(image, MARK, input, |_| true, |it, input| input.change(&mut it[12..36], 4))
+        }
+        _ => {
+            change_some(image, ROOT, input, |_| true, |it, input| input.change(&mut it[12..108], 4))
+        }
     });
 }
 
 pub fn records(bytes: &[u8]) {
     let record = |block: &mut Block, input: &mut Input<'_>| {
-        let end = 48 + 32 * number(block, 44, 2).min(126);
+        let end = 64 + 32 * number(block, 48, 2).min(126);
         let step = input.pick(&[4, 4, 8, 1]);
-        input.change(&mut block[8..end], step);
+        input.change(&mut block[12..end], step);
+        if input.one_in(8) {
+            block.copy_within(64.., 52);
+            seal_as_format_1(block, b"RCRD");
+        }
     };
     try_out(bytes, |image, input| match input.below(8) {
         0 => {
-            change_some(image, CATALOG, input, |_| true, |it, input| change_json(it, 20, 32, input))
+            change_some(image, CATALOG, input, |_| true, |it, input| change_json(it, 24, 36, input))
         }
         1 => change_some(
             image,
             CATALOG,
             input,
             |_| true,
-            |it, input| input.change(&mut it[8..32], 4),
+            |it, input| input.change(&mut it[12..36], 4),
         ),
         _ => change_some(image, RECORD, input, |_| true, record),
     });
@@ -137,18 +179,22 @@ pub fn records(bytes: &[u8]) {
 
 pub fn checkpoints(bytes: &[u8]) {
     let runs = |block: &mut Block, input: &mut Input<'_>| {
-        let end = (40 + number(block, 38, 2)).min(block.len());
-        input.change(&mut block[8..end], 1);
+        let end = (48 + number(block, 42, 2)).min(block.len());
+        input.change(&mut block[12..end], 1);
+        if input.one_in(8) {
+            block.copy_within(48.., 44);
+            seal_as_format_1(block, b"JRNL");
+        }
     };
     try_out(bytes, |image, input| {
-        let manifests = all(image, JOURNAL, |page| page[36] == 2);
-        let last = manifests.iter().map(|page| number(page, 16, 8)).max();
+        let manifests = all(image, JOURNAL, |page| page[40] == 2);
+        let last = manifests.iter().map(|page| number(page, 20, 8)).max();
         // The last whole manifest, and those that amend it.
-        let counts = |page: &Block| [2, 4].contains(&page[36]) && Some(number(page, 16, 8)) >= last;
+        let counts = |page: &Block| [2, 4].contains(&page[40]) && Some(number(page, 20, 8)) >= last;
         match input.below(3) {
-            0 => change_some(image, JOURNAL, input, |page| page[36] == 1, runs),
+            0 => change_some(image, JOURNAL, input, |page| page[40] == 1, runs),
             _ => change_some(image, JOURNAL, input, counts, |it, input| {
-                change_json(it, 38, 40, input)
+                change_json(it, 42, 48, input)
             }),
         }
     });
@@ -161,10 +207,10 @@ mod tests {
     #[test]
     fn a_changed_manifest_passes_its_checksums() {
         let image = SAMPLE.copy();
-        let manifests = all(&image, JOURNAL, |page| page[36] == 2);
-        let last = manifests.iter().max_by_key(|page| number(page, 16, 8)).unwrap();
+        let manifests = all(&image, JOURNAL, |page| page[40] == 2);
+        let last = manifests.iter().max_by_key(|page| number(page, 20, 8)).unwrap();
         let at = last.windows(10).position(|text| text == br#""name":"r""#).unwrap();
-        serde_json::from_slice::<serde_json::Value>(&last[40..40 + number(last, 38, 2)]).unwrap();
+        serde_json::from_slice::<serde_json::Value>(&last[48..48 + number(last, 42, 2)]).unwrap();
         rewrite(&image, JOURNAL, last, &mut |page| page[at + 8] = b'x');
         assert!(image.open(1, false).unwrap().volumes().iter().any(|it| it.full_name() == "x"));
     }

@@ -9,6 +9,7 @@ use skink_tests::machine::Machine;
 use uuid::Uuid;
 
 pub const SALT: u64 = 0x0123_4567_89ab_cdef;
+pub const SECRET: Uuid = Uuid::from_u128(2);
 
 pub type Block = [u8; PAGE_BYTES];
 
@@ -75,7 +76,7 @@ impl Image {
         };
         let (image, mut options) =
             (Self(sizes.iter().enumerate().map(disk).collect()), FormatOptions::random());
-        (options.store, options.secret) = (Uuid::from_u128(1), Uuid::from_u128(2));
+        (options.store, options.secret) = (Uuid::from_u128(1), SECRET);
         (options.salt, options.segment_blocks) = (SALT, Some(32));
         skink_dataplane::format(&sizes.fill(&image.devices()), &options).unwrap();
         image

@@ -97,9 +97,11 @@ pub enum Call {
     /// A read, a write or a call on a transaction. It answers with `Ok` and data, or `Err`.
     #[serde(rename = "io")]
     Io(Op),
-    /// This and the next three answer when they have finished. `status` shows their progress.
+    /// This and the next four answer when they have finished. `status` shows their progress.
     #[serde(rename = "scrub")]
     Scrub,
+    #[serde(rename = "upgrade")]
+    Upgrade,
     #[serde(rename = "link.add")]
     AddLink {
         link: Array<NewDevice>,
@@ -139,7 +141,11 @@ impl TryFrom<String> for Base64 {
 pub struct VolumeInfo {
     #[serde(flatten, serialize_with = "without_internals")]
     pub volume: Volume,
+    /// What it alone is charged for.
     pub used: u64,
+    /// All the data that it shows, its bases' too. Only `status` gives none, while that is being counted.
+    #[serde(default)]
+    pub referenced: Option<u64>,
 }
 
 /// The store's own numbers for commits are no part of the interface.
@@ -226,7 +232,7 @@ impl Service {
         let handle = &self.handle;
         let change = match call {
             Call::Status => return Ok(to_value(self.overview()?)?),
-            Call::Volumes => return Ok(to_value(self.volumes())?),
+            Call::Volumes => return Ok(to_value(self.counted_volumes())?),
             Call::Traffic => return Ok(to_value(self.traffic())?),
             Call::Denied => return Ok(to_value(handle.store().catalog().denied())?),
             Call::Hosts => return Ok(to_value(self.hosts())?),
@@ -245,6 +251,7 @@ impl Service {
             Call::DeleteSnapshot { snapshot } => Change::DeleteSnapshot { snapshot },
             Call::Rollback { snapshot } => Change::Rollback { snapshot },
             Call::Scrub => return Ok(to_value(handle.scrub().wait()?)?),
+            Call::Upgrade => return Ok(to_value(handle.upgrade().wait()?)?),
             Call::AddLink { link, force } => return Ok(to_value(self.add_link(&link, force)?)?),
             Call::RemoveLink { link } => return Ok(to_value(self.remove_link(&link)?)?),
             Call::Replace { old, new, force } => {
@@ -298,8 +305,21 @@ impl Service {
         let catalog = self.handle.store().catalog();
         catalog
             .volumes()
-            .map(|volume| VolumeInfo { volume: volume.clone(), used: volume.used() })
+            .map(|volume| VolumeInfo {
+                volume: volume.clone(),
+                used: volume.held(),
+                referenced: volume.referenced(),
+            })
             .collect()
+    }
+
+    fn counted_volumes(&self) -> Vec<VolumeInfo> {
+        let is_counting = |volume: &Volume| volume.nsid.0 != 0 && volume.referenced().is_none();
+        let store = self.handle.store();
+        while store.catalog().volumes().any(is_counting) && !store.is_stopped() {
+            std::thread::sleep(std::time::Duration::from_millis(2));
+        }
+        self.volumes()
     }
 
     fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {

@@ -236,7 +236,7 @@ impl Config {
     /// For a store that is open only for the length of one command.
     pub fn brief_settings(&self) -> Settings {
         let mut settings = Settings::default();
-        (settings.ram_cache_bytes, settings.port_pages) = (0, 0);
+        (settings.ram_cache_bytes, settings.port_pages, settings.serves_hosts) = (0, 0, false);
         settings.cleaner = self.cleaner.unwrap_or_default();
         settings.placement = self.placement.unwrap_or_default();
         settings.clean_ahead = self.clean_ahead;

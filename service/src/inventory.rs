@@ -231,11 +231,13 @@ impl Inventory {
         if self.volatile { Ok(()) } else { config.save_devices(&self.config_path) }
     }
 
-    /// Makes the list what the labels say, unless a failure has left that in doubt.
+    /// Makes the list what the labels say, unless a failure has left that in doubt, or the store is
+    /// only being read.
     pub fn reconcile(&self) {
         let mut config = self.config();
         let devices = self.locate(&config, &self.topology(&config));
         if self.store.read_only().is_some()
+            || self.store.witness().is_none()
             || devices == config.devices() && config.joining.is_empty()
         {
             return;
@@ -251,7 +253,7 @@ impl Inventory {
     /// Only a store that can do without a device needs one. A store that is read-only has nothing new to lose.
     fn bear_witness(&self) -> Result<()> {
         let mut witnessed = self.witnessed.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = self.store.witness();
+        let Some(now) = self.store.witness() else { return Ok(()) };
         if self.volatile || *witnessed == Some(now) || self.store.read_only().is_some() {
             return Ok(());
         }

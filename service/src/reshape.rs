@@ -4,7 +4,9 @@ use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use skink_dataplane::{Array, Devices, Health, Member, Pending, ScrubReport, TaskError};
+use skink_dataplane::{
+    Array, BLOCK_BYTES, Devices, Health, Member, Pending, ScrubReport, TaskError,
+};
 
 use crate::calls::Service;
 use crate::devices::DeviceSpec;
@@ -146,10 +148,32 @@ impl Service {
         force: bool,
     ) -> Result<ScrubReport> {
         let (_turn, (member, spec)) = (take_turn()?, self.find(old)?);
-        let spec = new.map_or(spec, NewDevice::spec);
-        ensure!(spec != DeviceSpec::Missing, "that device is missing; give a new one too");
-        self.take_in(&[spec], force, |mut devices| {
+        let new = new.map_or(spec.clone(), NewDevice::spec);
+        ensure!(new != DeviceSpec::Missing, "that device is missing; give a new one too");
+        let rescued = self.rescue(&member, &spec, force)?;
+        let mut report = self.take_in(&[new], force, |mut devices| {
             self.handle.replace(member.id, devices.remove(0), force)
-        })
+        })?;
+        report.repaired += rescued;
+        Ok(report)
+    }
+
+    /// Takes from a stale side, if it is there, the blocks that have no other good copy. Returns how
+    /// many copies were repaired.
+    fn rescue(&self, member: &Member, spec: &DeviceSpec, force: bool) -> Result<u64> {
+        let is_side =
+            self.handle.store().topology().cache.is_none_or(|cache| cache.id != member.id);
+        let may_help = is_side && member.health != Health::Good && !spec.is_volatile();
+        let Some(device) = may_help.then(|| spec.open(self.inventory.directory()).ok()).flatten()
+        else {
+            return Ok(0);
+        };
+        let report = match self.handle.rescue(member.id, &device).wait() {
+            Err(TaskError::NotStale { .. }) => return Ok(0),
+            report => report?,
+        };
+        let blocks = report.bad.iter().map(|range| range.length / BLOCK_BYTES).sum();
+        ensure!(blocks == 0 || force, TaskError::BadBlocks { blocks });
+        Ok(report.repaired)
     }
 }

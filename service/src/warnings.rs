@@ -16,7 +16,7 @@ fn percent(used: u64, capacity: u64) -> u64 {
 
 fn filling(percent: u64) -> String {
     format!(
-        "the store is {percent}% full, and writes that do not fit fail; run fstrim on the hosts, delete snapshots, or `skink link add`"
+        "the store is {percent}% full, and writes that need new space and do not fit fail; run fstrim on the hosts, delete snapshots, or `skink link add`"
     )
 }
 
@@ -61,9 +61,15 @@ pub(crate) fn of(status: &Status, drives: &BTreeMap<String, DriveReport>) -> Vec
             member.id
         ));
     }
-    warnings.extend(
-        Some(percent(status.used, status.capacity)).filter(|&it| it >= MARKS[0]).map(filling),
-    );
+    let fill =
+        Some(percent(status.used, status.capacity)).filter(|&it| it >= MARKS[0] || status.full);
+    warnings.extend(fill.map(filling));
+    if status.retired_segments > 0 {
+        warnings.push(format!(
+            "segments given up for dead sectors: {}; the log names their devices, which may be failing",
+            status.retired_segments
+        ));
+    }
     for (name, drive) in drives {
         warnings.extend(drive.warnings.iter().map(|warning| format!("{name}: {warning}")));
     }

@@ -15,6 +15,7 @@ use skink_drivers::sim::{Fuse, SimDevice};
 
 const STEPS_MAX: u32 = 3_000_000;
 
+#[derive(Default)]
 pub struct Media {
     pub devices: Vec<SimDevice>,
     pub fuse: Fuse,
@@ -28,7 +29,7 @@ impl Media {
 
     /// The devices are numbered in the order of `blocks`.
     pub fn format_as(rng: &mut Rng, blocks: &Topology<u64>, segment_blocks: Option<u32>) -> Self {
-        let mut media = Self { devices: Vec::new(), fuse: Fuse::default(), attached: 0 };
+        let mut media = Self::default();
         let devices = blocks.map(|&blocks| media.attach(blocks, rng.u64(..)));
         let mut options = FormatOptions::random();
         (options.store, options.salt) = (uuid::Uuid::from_u128(rng.u128(..)), rng.u64(..));
@@ -211,7 +212,7 @@ impl Machine {
         self.wait(self.handle.flush()).map(drop)
     }
 
-    /// Damage counts as such only once a later record says that the flush happened.
+    /// Damage counts as such only once a later record, or a mark, says that the flush happened.
     pub fn flush_and_announce(&mut self) -> Result<(), IoError> {
         self.flush()?;
         self.idle(Duration::from_millis(20));

@@ -101,6 +101,8 @@ pub enum Command {
     Check(CheckArgs),
     /// Verify every block on every side while serving, and repair bad copies
     Scrub(Listing),
+    /// Migrate a store of an older format, for good, and rewrite all that it has left in that format
+    Upgrade(Listing),
     /// Rebuild the volumes from the links alone, when the checkpoint is lost
     Salvage(SalvageArgs),
     /// Add and remove links of the chain
@@ -198,9 +200,12 @@ pub struct ImportArgs {
     /// Every device of the store, in any order
     #[arg(value_name = "DEV", required = true)]
     pub devices: Vec<DeviceSpec>,
-    /// Accept one side of a mirror alone, though the other is known to be newer
+    /// Accept one side of a mirror alone, though the other is newer; what only that one has is lost
     #[arg(long)]
     pub force: bool,
+    /// Give a copy of a store its own NQN, serial number and namespace identifiers
+    #[arg(long)]
+    pub new_identity: bool,
 }
 
 #[derive(clap::Args)]
@@ -245,7 +250,7 @@ pub enum DeviceCommand {
         /// PATH, or PATH:SIZE to create a file [default: rebuild OLD, which is stale]
         #[arg(value_parser = parse_single)]
         new: Option<DeviceSpec>,
-        /// Erase whatever NEW holds, and go on past blocks that OLD cannot read
+        /// Erase whatever NEW holds, and go on past blocks that have no good copy
         #[arg(long)]
         force: bool,
     },

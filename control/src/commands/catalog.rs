@@ -7,7 +7,7 @@ use skink_dataplane::Retention;
 
 use crate::appliance::{Appliance, with_client};
 use crate::args::VolumeCommand;
-use crate::calls::{Call, SnapshotInfo, VolumeInfo};
+use crate::calls::{Call, Overview, SnapshotInfo, VolumeInfo};
 use crate::directory::Directory;
 use crate::output;
 use crate::units::Size;
@@ -61,7 +61,15 @@ pub fn volume(directory: &Directory, command: VolumeCommand) -> Result<()> {
         }
         VolumeCommand::List(listing) => {
             let volumes: Vec<VolumeInfo> = appliance.call(Call::Volumes)?;
-            if listing.json { output::json(&volumes) } else { print_volumes(&volumes) }
+            if listing.json {
+                return output::json(&volumes);
+            }
+            print_volumes(&volumes)?;
+            let status = appliance.call::<Overview>(Call::Status)?.status;
+            if let Some(parts) = super::status::describe_usage(&status) {
+                output::note(format_args!("the store holds {}: {parts}", Size(status.used)));
+            }
+            Ok(())
         }
     })
 }
@@ -78,7 +86,7 @@ fn keeps(retention: Retention) -> String {
 }
 
 pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
-    let row = |VolumeInfo { volume, used }: &VolumeInfo| {
+    let row = |VolumeInfo { volume, used, referenced }: &VolumeInfo| {
         [
             volume.name.to_string(),
             Some(volume.nsid).filter(|it| it.0 != 0).map_or("-".to_owned(), |it| it.to_string()),
@@ -90,6 +98,7 @@ pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
             volume.max_iops.map_or("-".to_owned(), |iops| iops.to_string()),
             volume.max_bandwidth.map_or("-".to_owned(), |bytes| format!("{}/s", Size(bytes.get()))),
             keeps(volume.retention),
+            referenced.map_or("-".to_owned(), |bytes| Size(bytes).to_string()),
         ]
     };
     output::table(
@@ -104,6 +113,7 @@ pub fn print_volumes(volumes: &[VolumeInfo]) -> Result<()> {
             "MAX-IOPS",
             "MAX-BANDWIDTH",
             "KEEPS",
+            "REFERS",
         ],
         volumes.iter().map(row),
     )

@@ -1,18 +1,19 @@
-//! `format` and `import`, and the store that `serve` makes in an empty directory.
+//! `format`, and the store that `serve` makes in an empty directory.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use skink_dataplane::{
-    Array, Change, Cleaning, DEVICE_BYTES_MIN, Devices, FormatOptions, Placement, Topology, Witness,
+    Array, Change, Cleaning, DEVICE_BYTES_MIN, FormatOptions, Placement, Topology,
 };
 
+use super::import::adopt;
 use crate::appliance::run_quietly;
-use crate::args::{FormatArgs, ImportArgs};
+use crate::args::FormatArgs;
 use crate::config::Config;
 use crate::devices::{DeviceSpec, all_volatile};
 use crate::directory::{Directory, Lock};
-use crate::provision::{Created, Erasable, prepare, refuse_repeats};
+use crate::provision::{Created, Erasable, prepare};
 use crate::units::Size;
 use crate::{inventory, output};
 
@@ -100,55 +101,6 @@ pub fn run(directory: &Directory, args: FormatArgs) -> Result<()> {
         output::note("it is volatile: each `skink serve` starts it empty");
     }
     Ok(())
-}
-
-pub fn import(directory: &Directory, args: ImportArgs) -> Result<()> {
-    directory.create()?;
-    let lock = directory.lock()?;
-    adopt(directory, &lock, &args.devices, inventory::witness(directory).filter(|_| !args.force))?;
-    if args.force {
-        inventory::forget_witness(directory);
-    }
-    output::note(format_args!(
-        "wrote {}",
-        output::printable(&directory.config_path().display().to_string())
-    ));
-    Ok(())
-}
-
-/// Writes skink.toml for the store on `specs`, keeping the other settings of one that is there.
-fn adopt(
-    directory: &Directory,
-    _: &Lock,
-    specs: &[DeviceSpec],
-    witness: Option<Witness>,
-) -> Result<()> {
-    let here = Path::new("");
-    refuse_repeats(specs, here)?;
-    let devices: Devices = specs.iter().map(|spec| spec.open(here)).collect::<Result<_>>()?;
-    let members = skink_dataplane::identify(&devices, witness)?.topology;
-    let found = inventory::locate(&members, specs, None, here);
-    if let Some(stray) =
-        specs.iter().find(|spec| !found.iter().any(|it| *it == spec.without_size()))
-    {
-        bail!("{stray} is not part of the store that the others make up; leave it out");
-    }
-    if found.iter().any(|spec| *spec == DeviceSpec::Missing) {
-        output::note(
-            "warning: a device was not given. Opening the store goes on without it, for good",
-        );
-    }
-    let path = directory.config_path();
-    let old = Config::load(&path);
-    if path.exists() {
-        let backup = path.with_extension("toml.old");
-        std::fs::copy(&path, &backup)
-            .with_context(|| format!("cannot write {}", backup.display()))?;
-    }
-    let mut config = old.unwrap_or_default();
-    config.set_devices(found.fill(&anchor(directory, found.iter())?));
-    warn_of_kernel_names(config.devices().iter());
-    config.save(&path)
 }
 
 /// Two links on files, with one volume. An interrupted attempt is finished or started again.

@@ -8,6 +8,7 @@ pub mod doctor;
 pub mod format;
 pub mod fs;
 pub mod hosts;
+pub mod import;
 pub mod kv;
 pub mod log;
 pub mod manual;

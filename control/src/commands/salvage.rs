@@ -6,7 +6,8 @@ use skink_dataplane::{
 };
 
 use super::check::print_damage;
-use super::format::anchor;
+use super::format::{anchor, warn_of_kernel_names};
+use super::import::trust_stale_sides;
 use crate::appliance::run_quietly;
 use crate::args::SalvageArgs;
 use crate::config::Config;
@@ -35,6 +36,7 @@ fn refuse_unless_needed(
             OpenError::MissingMeta
             | OpenError::OutdatedMeta { .. }
             | OpenError::Damaged(_)
+            | OpenError::Device { .. }
             | OpenError::Stale { .. }
             | OpenError::Diverged { .. },
         ) => Ok(()),
@@ -66,6 +68,9 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
     if all_volatile(old.iter().chain(&new))? {
         bail!("this store is volatile, so there is nothing to salvage");
     }
+    if args.force {
+        trust_stale_sides(&Present::of(&config, directory)?.devices)?;
+    }
     refuse_unless_needed(directory, &config, witness)?;
 
     let in_chain =
@@ -82,18 +87,19 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
     let mut options = SalvageOptions::default();
     (options.force, options.witness) = (true, witness);
     options.meta = args.meta.map(|meta| meta.fill(&devices));
+    warn_of_kernel_names(old.iter().filter(|_| is_named).chain(&new));
     config.joining.extend(new);
     if path.exists() { config.save_devices(&path) } else { config.save(&path) }?;
     created.0.clear();
     let bar = output::progress("salvaging", 0);
     let report = skink_dataplane::salvage(&present.devices, &options, output::in_blocks(&bar));
-    let report = report.map_err(|error| present.explain(error))?;
+    let mut report = report.map_err(|error| present.explain(error))?;
     drop((bar, present, options, devices));
 
     forget_witness(directory);
     let reactors = run_quietly(open_store(directory, &lock, &config, config.brief_settings())?.0)?;
     output::note("scrubbing");
-    reactors.handle().scrub().wait()?;
+    report.bad.extend(reactors.handle().scrub().wait()?.bad.into_iter().filter(|it| it.ambiguous));
     let volumes = reactors.handle().store().catalog().volumes().count();
     reactors.stop()?;
     if args.listing.json { output::json(&report) } else { print(&report, volumes) }
@@ -116,6 +122,13 @@ fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
             "volume {name} has a made-up name; check its size, data and snapshots"
         ))?;
     }
+    if report.gaps > 0 {
+        output::line(format_args!(
+            "segments with damaged or missing record headers: {}. The blocks that those wrote are lost, \
+             and have older data or none, unless they had been replaced or discarded",
+            report.gaps
+        ))?;
+    }
     if report.torn_records > 0 {
         output::line(format_args!(
             "unflushed records left out at the end of the log: {}",
@@ -131,7 +144,6 @@ fn print(report: &SalvageReport, volumes: usize) -> Result<()> {
     output::lines(
         "what salvage cannot know:\n\
          - an old discard: a range that was discarded, zeroed or cut off may have older data again\n\
-         - a damaged header: the blocks that it wrote may have older data, or none\n\
          - a change to the volumes or hosts just before a crash, and the lifetime counters\n\
          check the file systems before you mount them",
     )

@@ -36,6 +36,36 @@ fn name(member: &Member) -> &str {
     member.name.as_deref().unwrap_or("missing")
 }
 
+/// Each part of what is used: its name, what to call it, and its bytes.
+pub fn usage(status: &Status) -> [(&'static str, &'static str, u64); 5] {
+    let usage = &status.usage;
+    [
+        ("volumes", "volumes", usage.volumes),
+        ("older_versions", "snapshots and older versions", usage.older_versions),
+        ("deleted_volumes", "deleted or rolled-back bases", usage.deleted_volumes),
+        ("markers", "index markers", usage.markers),
+        ("programs", "programs", usage.programs),
+    ]
+}
+
+/// The parts that have anything, unless that is only the volumes.
+pub fn describe_usage(status: &Status) -> Option<String> {
+    let parts = usage(status).into_iter().filter(|&(.., bytes)| bytes > 0);
+    let parts: Vec<_> = parts.map(|(_, what, bytes)| format!("{what} {}", Size(bytes))).collect();
+    (status.used > status.usage.volumes).then(|| parts.join(", "))
+}
+
+fn print_format(status: &Status) -> Result<()> {
+    match (status.format, Size(status.old_format)) {
+        (1, _) => field("format", "1; `skink serve`, or any change, migrates it to 2 for good"),
+        (format, Size(0)) => field("format", format),
+        (format, old) => field(
+            "format",
+            format!("{format}; `skink upgrade` would give {old} stronger checksums"),
+        ),
+    }
+}
+
 fn print_health(status: &Status, warnings: &[String]) -> Result<()> {
     let mut troubles = warnings.to_vec();
     if let errors @ 1.. = status.lifetime.media_errors {
@@ -192,6 +222,8 @@ fn print(
     print_health(status, warnings)?;
     let (used, capacity) = (status.used, status.capacity);
     field("used", format!("{} of {} ({})", Size(used), Size(capacity), percent(used, capacity)))?;
+    describe_usage(status).iter().try_for_each(|parts| field("held by", parts))?;
+    print_format(status)?;
     print_traffic(status)?;
     match serving {
         None => field("serving", "no")?,

@@ -93,7 +93,7 @@ fn overview(service: &Service) -> Result<Overview> {
 fn health(service: &Service) -> (bool, String) {
     let (state, warnings) = match overview(service) {
         Err(error) => ("failed", vec![error.to_string()]),
-        Ok(it) if it.status.read_only.is_some() => ("failed", it.warnings),
+        Ok(it) if it.status.read_only.is_some() || it.status.full => ("failed", it.warnings),
         Ok(it) => (if it.warnings.is_empty() { "good" } else { "warning" }, it.warnings),
     };
     (state != "failed", format!("{}\n", json!({ "health": state, "warnings": warnings })))

@@ -7,6 +7,7 @@ use skink_dataplane::{BLOCK_BYTES, Flow, Health, LinkStatus, Status, Traffic, Vo
 use skink_service::warnings::members;
 
 use crate::calls::Overview;
+use crate::commands::status::usage;
 use crate::output::printable;
 
 /// One label, with any text as its value.
@@ -54,6 +55,14 @@ impl Page {
             ("warnings", "The warnings that `skink status` and /health show.", warnings as u64),
             ("capacity_bytes", "What volumes may hold between them.", status.capacity),
             ("used_bytes", "What they hold, with snapshots and older versions.", status.used),
+            ("full", "1 if a write of 1 MiB to new blocks would be refused.", status.full.into()),
+            ("format_version", "The version of the format on the devices.", status.format.into()),
+            ("old_format_bytes", "The data that `skink upgrade` would rewrite.", status.old_format),
+            (
+                "retired_segments",
+                "Segments that are not used because of dead sectors.",
+                status.retired_segments.into(),
+            ),
             ("ram_cache_size_bytes", "The size of the RAM cache.", status.ram_cache),
             ("ram_cache_used_bytes", "What it holds.", status.ram_cache_used),
             (
@@ -111,6 +120,8 @@ impl Page {
         ] {
             self.each(name, help, [(String::new(), value)]);
         }
+        let parts = usage(status).map(|(part, _, bytes)| (label("part", part), bytes));
+        self.each("used_part_bytes", "The parts that skink_used_bytes is the sum of.", parts);
         self.each(
             "uptime_seconds",
             "The time since the store was opened.",
@@ -195,8 +206,10 @@ pub fn render(overview: &Overview, traffic: &BTreeMap<VolumeName, Traffic>) -> S
     page.each(
         "volume_used_bytes",
         "What it holds of its own.",
-        volumes.map(|(name, it)| (name, it.used)),
+        volumes.clone().map(|(name, it)| (name, it.used)),
     );
+    let referenced = volumes.filter_map(|(name, it)| Some((name, it.referenced?)));
+    page.each("volume_referenced_bytes", "All the data that it shows, its bases' too.", referenced);
     page.traffic(traffic);
     let mut hosts = BTreeMap::new();
     connected.iter().for_each(|it| *hosts.entry(label("host", &it.nqn)).or_insert(0) += 1);

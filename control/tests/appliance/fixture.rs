@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use crate::harness::Site;
 
-fn verify(site: &Site) {
+pub fn verify(site: &Site) {
     let expected = site.file("expected");
     assert!(expected.lines().count() > 30);
     for (digest, words) in expected.lines().map(|line| line.split_once(' ').unwrap()) {
@@ -41,12 +41,12 @@ fn verify(site: &Site) {
     site.fails("read spare-1", 1, "no volume");
 }
 
-fn unpack() -> Site {
+pub fn unpack(name: &str) -> Site {
     let (site, archive) =
-        (Site::empty(), concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1.tar.xz"));
+        (Site::empty(), format!("{}/../tests/fixtures/{name}.tar.xz", env!("CARGO_MANIFEST_DIR")));
     assert!(
         Command::new("tar")
-            .args(["-xf", archive, "-C"])
+            .args(["-xf", &archive, "-C"])
             .arg(site.path(""))
             .status()
             .unwrap()
@@ -57,7 +57,7 @@ fn unpack() -> Site {
 
 #[test]
 fn format_1_can_be_salvaged() {
-    let (site, names) = (unpack(), |site: &Site| {
+    let (site, names) = (unpack("format-1"), |site: &Site| {
         let all = ["volume list", "snapshot list"].map(|words| site.json(words));
         all.iter()
             .flat_map(|it| it.as_array().unwrap())
@@ -66,13 +66,13 @@ fn format_1_can_be_salvaged() {
     });
     std::fs::remove_file(site.path("skink-data/meta.img")).unwrap();
     site.ok("salvage");
-    assert_eq!(names(&site), names(&unpack()));
+    assert_eq!(names(&site), names(&unpack("format-1")));
     assert_eq!(site.text("read plain --length 5"), "newer");
 }
 
 #[test]
 fn format_1_opens_whole_and_goes_on() {
-    let site = unpack();
+    let site = unpack("format-1");
     site.ok("check");
     let appliance = site.serve("");
     let status = site.json("status");

@@ -138,17 +138,29 @@ impl Site {
         }
     }
 
-    /// Flips a bit of the one block of `file` that is filled with `byte`.
-    pub fn rot(&self, file: &str, byte: u8) {
+    /// The offset in `file` of the first block that has these bytes.
+    #[track_caller]
+    pub fn find(&self, file: &str, block: &[u8]) -> u64 {
+        let bytes = std::fs::read(self.path(file)).unwrap();
+        bytes.chunks(4096).position(|it| it == block).unwrap() as u64 * 4096
+    }
+
+    pub fn patch(&self, file: &str, offset: u64, bytes: &[u8]) {
         use std::os::unix::fs::FileExt;
-        let block = std::fs::read(self.path(file))
-            .unwrap()
-            .chunks(4096)
-            .position(|block| block == [byte; 4096]);
         let file = std::fs::File::options().write(true).open(self.path(file)).unwrap();
-        file.write_all_at(&[byte ^ 1], block.unwrap() as u64 * 4096 + 100).unwrap();
+        file.write_all_at(bytes, offset).unwrap();
         file.sync_all().unwrap();
     }
+
+    /// Flips a bit of the one block of `file` that is filled with `byte`.
+    pub fn rot(&self, file: &str, byte: u8) {
+        self.patch(file, self.find(file, &[byte; 4096]) + 100, &[byte ^ 1]);
+    }
+}
+
+/// A block that ends in its own CRC32C. All such have the same CRC32C.
+pub fn self_checked(byte: u8) -> Vec<u8> {
+    [&[byte; 4092][..], &skink_drivers::Crc::of(&[byte; 4092]).0.to_le_bytes()].concat()
 }
 
 /// A process that is killed when this is dropped.

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use crate::harness::{Host, MIB, Site, eventually};
 
 /// The status code, and the body.
-fn http(site: &Site, request: &str) -> (u16, String) {
+pub fn http(site: &Site, request: &str) -> (u16, String) {
     let mut stream =
         TcpStream::connect(site.json("status")["serving"]["metrics"].as_str().unwrap()).unwrap();
     assert!(stream.peer_addr().unwrap().ip().is_loopback());

@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 
 use crate::harness::{Site, eventually};
 
-struct Socket(BufReader<UnixStream>);
+pub struct Socket(BufReader<UnixStream>);
 
 impl Socket {
-    fn new(site: &Site) -> Self {
+    pub fn new(site: &Site) -> Self {
         let directory = std::fs::File::open(site.path("skink-data")).unwrap();
         Self(BufReader::new(
             UnixStream::connect(format!("/proc/self/fd/{}/control.sock", directory.as_raw_fd()))
@@ -27,7 +27,7 @@ impl Socket {
     }
 
     /// The result, or the error's code.
-    fn call(&mut self, method: &str, params: Value) -> Result<Value, i64> {
+    pub fn call(&mut self, method: &str, params: Value) -> Result<Value, i64> {
         let mut answer = self.exchange(
             &json!({ "jsonrpc": "2.0", "id": "x", "method": method, "params": params }).to_string(),
         );

@@ -85,7 +85,7 @@ impl Volume {
         let is_snapshot = self.origin.is_some();
         [self.size, self.writable_size()].into_iter().all(|size| whole_blocks(size) == Ok(size))
             && self.size <= self.writable_size()
-            && self.nsid.0 as usize <= Catalog::VOLUMES_MAX
+            && self.nsid <= Catalog::NSID_MAX
             && !(self.is_shelf && (is_snapshot || self.nsid.0 != 0))
             && (self.base.is_some() || !is_snapshot)
             && (self.is_ordinary() || !self.keeps_versions())

@@ -71,6 +71,12 @@ impl Lineage {
         self.children.contains_key(&volume)
     }
 
+    /// The volume that rests on this one, if exactly one does.
+    pub(super) fn only_child(&self, volume: VolumeId) -> Option<(Base, VolumeId)> {
+        let [child] = self.children.get(&volume)?[..] else { return None };
+        Some(child)
+    }
+
     /// Every volume's base.
     pub(super) fn bases(&self) -> impl Iterator<Item = Base> {
         self.nodes.values().filter_map(|node| node.base)

@@ -29,7 +29,10 @@ pub use reservations::{
 };
 pub(crate) use salvaged::Reach;
 use section::Section;
+use siphasher::sip128::SipHasher24;
+pub use snapshots::Succession;
 use uuid::Uuid;
+pub(crate) use volume::Inherited;
 pub use volume::{BlockSize, Origin, Retention, Share, Tuning, Volume};
 
 use crate::error::IoError;
@@ -142,6 +145,10 @@ pub enum Change {
     Unreserve { name: VolumeName },
     /// Changes the programs or the workspaces.
     Programs(ProgramChange),
+    /// Gives every volume and snapshot another UUID, for a store that is a copy of another.
+    NewIdentities { seed: Uuid },
+    /// The log's own: takes out a retired volume that is no longer needed.
+    Fold(Succession),
 }
 
 /// When a change is made.
@@ -180,8 +187,10 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// The most volumes and exported snapshots in a store, and the highest namespace ID.
+    /// The most volumes and exported snapshots in a store.
     pub const VOLUMES_MAX: usize = 4096;
+    /// NVMe keeps the next for all namespaces at once.
+    pub(crate) const NSID_MAX: NamespaceId = NamespaceId(0xffff_fffe);
 
     /// Every volume, oldest first.
     pub fn volumes(&self) -> impl DoubleEndedIterator<Item = &Volume> {
@@ -261,14 +270,38 @@ impl Catalog {
         Ok(self.last_id)
     }
 
-    /// Goes round, so that a host that missed a deletion does not find another volume in its place.
+    /// None is given out twice, so that a host that missed a deletion cannot write to another volume.
     fn next_nsid(&mut self) -> Result<NamespaceId, CatalogError> {
-        let mut round = (0..Self::VOLUMES_MAX)
-            .map(|step| (self.last_nsid.0 as usize + step) % Self::VOLUMES_MAX + 1);
-        let free = round.find(|&nsid| self.namespace(NamespaceId(nsid as u32)).is_none());
-        let full = CatalogError::TooMany(Self::VOLUMES_MAX, "volumes and exported snapshots");
-        self.last_nsid = NamespaceId(free.ok_or(full)? as u32);
+        if self.family.namespaces().len() >= Self::VOLUMES_MAX {
+            return Err(CatalogError::TooMany(Self::VOLUMES_MAX, "volumes and exported snapshots"));
+        }
+        let highest = self.family.namespaces().get_max().map_or(0, |(nsid, _)| nsid.0);
+        // Format 1 went round after these, and so may have used them all.
+        let round = Self::VOLUMES_MAX as u32;
+        let used = if highest > self.last_nsid.0 || self.last_id.0 >= round {
+            highest.max(round)
+        } else {
+            0
+        };
+        let last =
+            Some(self.last_nsid.max(NamespaceId(used))).filter(|&last| last < Self::NSID_MAX);
+        self.last_nsid = last
+            .ok_or(CatalogError::TooMany(Self::NSID_MAX.0 as usize, "namespace identifiers"))?
+            + 1;
         Ok(self.last_nsid)
+    }
+
+    /// No namespace has a higher identifier. It grows in steps, well ahead of them, and only as far as
+    /// it must, since some hosts keep a table of that size.
+    pub fn nsid_limit(&self) -> NamespaceId {
+        let highest = self
+            .family
+            .namespaces()
+            .get_max()
+            .map_or(self.last_nsid, |it| it.0.max(self.last_nsid));
+        let step = Self::VOLUMES_MAX as u32;
+        NamespaceId((highest.0.saturating_add(step / 2) / step + 1).saturating_mul(step))
+            .min(Self::NSID_MAX)
     }
 
     pub(crate) fn last_id(&self) -> VolumeId {
@@ -318,6 +351,8 @@ impl Catalog {
             }
             Change::Delete { name } => return Ok(self.delete(self.named(&name)?.id)),
             Change::Programs(change) => return self.change_programs(change, now),
+            Change::Fold(succession) => return self.fold(succession),
+            Change::NewIdentities { seed } => self.renew_identities(seed),
             Change::Allow { host, allowance } => self.allow(host, allowance)?,
             Change::Deny { host } => self.deny(host),
             Change::Reserve { volume, caller, action } => self.reserve(volume, &caller, action)?,
@@ -328,6 +363,18 @@ impl Catalog {
             }
         }
         Ok(Effect::default())
+    }
+
+    fn renew_identities(&mut self, seed: Uuid) {
+        let renewed = |old: Uuid| {
+            let bytes = SipHasher24::new_with_key(seed.as_bytes()).hash(old.as_bytes()).as_bytes();
+            uuid::Builder::from_random_bytes(bytes).into_uuid()
+        };
+        for mut volume in self.volumes_and_snapshots().cloned().collect::<Vec<_>>() {
+            volume.uuid = renewed(volume.uuid);
+            volume.workspace.iter_mut().for_each(|workspace| workspace.of = renewed(workspace.of));
+            self.family.put(volume);
+        }
     }
 
     fn delete(&mut self, id: VolumeId) -> Effect {

@@ -11,8 +11,20 @@ use super::family::Retired;
 use super::{
     Base, Catalog, CatalogError, Effect, Moment, Origin, SnapshotName, Volume, VolumeName,
 };
+use crate::error::IoError;
 use crate::numbers::{BLOCK_BYTES, Extent, Key, Lba, NamespaceId, Version, VolumeId};
 use crate::versions::Point;
+
+/// A retired volume that can be folded into the only one that rests on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Succession {
+    pub(crate) base: VolumeId,
+    pub(crate) heir: VolumeId,
+    /// The last commit that the heir has from the base.
+    pub(crate) version: Version,
+    /// Whether the heir may still grow.
+    is_active: bool,
+}
 
 impl Catalog {
     /// The most snapshots in a store.
@@ -38,7 +50,7 @@ impl Catalog {
     }
 
     /// The volume, its base, and so on.
-    pub(crate) fn ancestry(&self, id: VolumeId) -> Vec<VolumeId> {
+    pub fn ancestry(&self, id: VolumeId) -> Vec<VolumeId> {
         std::iter::successors(Some(id), |&id| Some(self.lineage().base(id)?.volume)).collect()
     }
 
@@ -66,6 +78,55 @@ impl Catalog {
     pub(crate) fn end_of(&self, id: VolumeId) -> Option<Lba> {
         let kept = || (id == VolumeId::CATALOG || self.lineage().has(id)).then_some(Lba::END);
         self.volume(id).map(|it| Lba(it.writable_size() / BLOCK_BYTES)).or_else(kept)
+    }
+
+    /// A snapshot is no heir: its clones rest on its base, so it must have no blocks of its own.
+    pub(crate) fn succession(&self, base: VolumeId) -> Option<Succession> {
+        let lineage = self.lineage();
+        let (Base { version, .. }, heir) = lineage.only_child(base)?;
+        let is_possible = !lineage.is_active(base)
+            && lineage.base(base).is_some()
+            && self.volume(heir).is_none_or(Volume::is_ordinary);
+        is_possible.then_some(Succession {
+            base,
+            heir,
+            version,
+            is_active: lineage.is_active(heir),
+        })
+    }
+
+    pub(crate) fn successions(&self) -> impl Iterator<Item = Succession> {
+        self.lineage().retired_from(VolumeId(0)).filter_map(|id| self.succession(id))
+    }
+
+    /// Takes out a base whose heir has been given all that it saw there.
+    pub(super) fn fold(
+        &mut self,
+        succession @ Succession { base, heir, .. }: Succession,
+    ) -> Result<Effect, CatalogError> {
+        if self.succession(base) != Some(succession) {
+            return Err(IoError::NoVolume.into());
+        }
+        let [below, own] = [base, heir].map(|id| self.lineage().base(id).expect("each has one"));
+        let below = Some(Base { end: below.end.min(own.end), ..below });
+        match self.volume(heir).cloned() {
+            Some(volume) => _ = self.family.put(Volume { base: below, ..volume }),
+            None => self.family.put_retired(Retired { id: heir, base: below }),
+        }
+        self.family.remove(base);
+        let cut_off = vec![Extent { volume: base, start: Lba(0), end: Lba::END }];
+        Ok(Effect { cut_off, unpinned: vec![(base, Version(0)..=Version::NEWEST)], shrinks: false })
+    }
+
+    /// A snapshot that shows just what `volume` has from its base.
+    pub(crate) fn snapshot_under(&self, volume: &Volume) -> Option<&Volume> {
+        let base = volume.base?;
+        let siblings = self
+            .lineage()
+            .children(Key { volume: base.volume, lba: Lba(0) }, base.version..base.version + 1);
+        siblings
+            .filter_map(|(_, key)| self.volume(key.volume))
+            .find(|it| it.origin.is_some() && it.base == volume.base)
     }
 
     /// Takes a volume or snapshot out of use, and forgets what nothing rests on.
@@ -160,8 +221,9 @@ impl Catalog {
         start: Point,
     ) -> Result<Effect, CatalogError> {
         let (id, retired) = (self.next_id()?, Retired { id: old.id, base: old.base });
-        let (used_blocks, sequencer) = Default::default();
-        let new = Volume { id, size, base, start, used_blocks, sequencer, ..old };
+        let (used_blocks, markers, inherited, sequencer) = Default::default();
+        let new =
+            Volume { id, size, base, start, used_blocks, markers, inherited, sequencer, ..old };
         self.pass_snapshots(&new.name, &new);
         self.pass_grants(retired.id, Some(id));
         // It gives up its name first, and is forgotten only if the clone does not rest on it.

@@ -2,13 +2,14 @@
 
 use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Base, Replica, Reservations, VolumeName, Workspace};
 use crate::counters::Counter;
-use crate::numbers::{BLOCK_BYTES, Lba, NamespaceId, Stamp, Version, VolumeId};
+use crate::numbers::{BLOCK_BYTES, Lba, NamespaceId, Slot, Stamp, Version, VolumeId};
 use crate::sequencer::Sequencer;
 use crate::throttle::Meter;
 use crate::traffic::{Gauges, Traffic};
@@ -165,6 +166,19 @@ pub struct Volume {
     /// Shared by every edition of the catalog, and kept by the log.
     #[serde(skip)]
     pub(crate) used_blocks: Arc<Counter>,
+    /// The same for the markers among its newest entries.
+    #[serde(skip)]
+    pub(crate) markers: Arc<Counter>,
+    #[serde(skip)]
+    pub(crate) inherited: Arc<Inherited>,
+}
+
+/// The blocks that show through from a volume's base, as the shards count them.
+#[derive(Debug, Default)]
+pub(crate) struct Inherited {
+    pub blocks: AtomicI64,
+    /// The shards that have yet to finish their counts.
+    pub counting: AtomicUsize,
 }
 
 impl Volume {
@@ -198,6 +212,8 @@ impl Volume {
             is_shelf: false,
             sequencer: Arc::default(),
             used_blocks: Arc::default(),
+            markers: Arc::default(),
+            inherited: Arc::default(),
         }
     }
 
@@ -216,6 +232,19 @@ impl Volume {
     /// The bytes that it holds now, less those that it has from a snapshot.
     pub fn used(&self) -> u64 {
         self.used_blocks.get() * BLOCK_BYTES
+    }
+
+    /// The same, with what its discards of those take in the index.
+    pub fn held(&self) -> u64 {
+        self.used() + self.markers.get() / Slot::MARKERS_PER_BLOCK * BLOCK_BYTES
+    }
+
+    /// The bytes that have data when it is read, wherever they lie. `None` while they are being
+    /// counted, and for a snapshot that is not exported.
+    pub fn referenced(&self) -> Option<u64> {
+        let is_known = self.nsid.0 != 0 && self.inherited.counting.load(Ordering::Acquire) == 0;
+        let inherited = self.inherited.blocks.load(Ordering::Relaxed).max(0) as u64;
+        is_known.then(|| (self.used() + inherited * BLOCK_BYTES).min(self.size))
     }
 
     /// What has been asked of it and its snapshots since the store was opened.

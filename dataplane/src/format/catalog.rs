@@ -5,10 +5,11 @@
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{Block, SEAL_BYTES, Salt};
+use super::Block;
+use super::checksum::{ChecksumKey, Kind, SEAL_BYTES};
 use crate::numbers::Version;
 
-const KIND: &[u8; 4] = b"CTLG";
+const KIND: Kind = Kind { magic: b"CTL2", in_format_1: Some(b"CTLG") };
 const PART_BYTES: usize = size_of::<Block>() - SEAL_BYTES - size_of::<Raw>();
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -46,22 +47,22 @@ impl<'a> Part<'a> {
         Some(Self { edition, follows, index, total_bytes: json.len() as u32, bytes })
     }
 
-    pub fn encode(&self, salt: Salt, block: &mut Block) {
+    pub fn encode(&self, key: &ChecksumKey, block: &mut Block) {
         let (edition, index) = (self.edition.0.into(), self.index.into());
         let follows = self.follows.unwrap_or_default().0.into();
         let raw = Raw { edition, follows, index, total_bytes: self.total_bytes.into() };
-        salt.seal(KIND, block, |bytes| {
+        key.seal(KIND, block, |bytes| {
             let (front, rest) = bytes.split_at_mut(size_of::<Raw>());
             front.copy_from_slice(raw.as_bytes());
             rest[..self.bytes.len()].copy_from_slice(self.bytes);
         });
     }
 
-    pub fn decode(salt: Salt, block: &'a Block) -> Option<Self> {
-        let (raw, rest) = Raw::ref_from_prefix(salt.unseal(KIND, block)?.0).ok()?;
+    pub fn decode(key: &ChecksumKey, block: &'a Block) -> Option<Self> {
+        let (raw, rest) = Raw::ref_from_prefix(key.unseal(KIND, block)?.bytes).ok()?;
         let (index, total_bytes) = (raw.index.get(), raw.total_bytes.get());
-        let left = (total_bytes as usize).checked_sub(index as usize * PART_BYTES)?;
-        let bytes = &rest[..left.min(PART_BYTES)];
+        let left = (total_bytes as usize).checked_sub(index as usize * rest.len())?;
+        let bytes = &rest[..left.min(rest.len())];
         let follows = (raw.follows.get() > 0).then(|| Version(raw.follows.get()));
         Some(Self { edition: Version(raw.edition.get()), follows, index, total_bytes, bytes })
     }

@@ -62,7 +62,7 @@ fn contradictions_are_noticed() {
         ("/catalog/volumes/9/nsid", 20),
         ("/catalog/volumes/0/size", 4097),
         ("/catalog/volumes/0/nsid", 2),
-        ("/catalog/volumes/0/nsid", 4097),
+        ("/catalog/volumes/0/nsid", u32::MAX.into()),
         ("/catalog/volumes/0/start/1", u64::MAX),
         ("/catalog/volumes/0/base/volume", 3),
         ("/catalog/volumes/0/base/end", 1 << 41),

@@ -1,14 +1,18 @@
 //! How the links are cut into segments, and how much of them users may fill.
 
 use serde::{Deserialize, Serialize};
+use skink_drivers::DeviceBlock;
 
-use super::link::{Link, Side, Striping};
+use super::label::Features;
+use super::link::{Link, Piece, Side, Striping};
 use super::{journal, record};
 use crate::numbers::{BLOCK_BYTES, LinkId, MemberId, Place, SegmentId};
 use crate::topology::{Array, Topology};
 
 /// Kept at each end of a device for its labels and roots.
 pub(crate) const MARGIN_BLOCKS: u64 = 128;
+/// Nothing reads this block. It is written to see whether a device still takes writes.
+pub(crate) const SCRATCH_BLOCK: DeviceBlock = DeviceBlock(MARGIN_BLOCKS / 8);
 /// The most blocks that one commit may write: 1 MiB at any alignment, or the ragged ends of 256
 /// discarded ranges.
 pub(crate) const COMMIT_BLOCKS_MAX: u64 = 512;
@@ -29,6 +33,9 @@ pub(crate) struct Geometry {
     pub cache: Option<MemberId>,
     /// The first segment that no link has ever had. A removed link leaves a gap.
     pub end: SegmentId,
+    /// Those in use. They change with the generation too, but lie in the label's preamble.
+    #[serde(skip)]
+    pub features: Features,
 }
 
 impl Geometry {
@@ -46,7 +53,15 @@ impl Geometry {
 
     pub fn empty(segment_blocks: u32) -> Self {
         let (links, end) = (Vec::new(), SegmentId(0));
-        Self { generation: 0, segment_blocks, links, meta: None, cache: None, end }
+        Self {
+            generation: 0,
+            segment_blocks,
+            links,
+            meta: None,
+            cache: None,
+            end,
+            features: Features::NONE,
+        }
     }
 
     /// A link on these devices, given with their sizes in blocks, with segments of its own.
@@ -117,6 +132,27 @@ impl Geometry {
     #[inline]
     pub fn link_at(&self, place: Place) -> &Link {
         self.link_of(self.segment_of(place)).expect("recovery checks the places in use")
+    }
+
+    /// Where a block of a link lies.
+    pub fn locate(&self, place: Place) -> (&Link, Piece) {
+        let link = self.link_at(place);
+        (link, self.pieces(link, place, 1).next().expect("a block is one piece"))
+    }
+
+    /// How `count` blocks from `first` lie on the columns of their link.
+    pub fn pieces(
+        &self,
+        link: &Link,
+        first: Place,
+        count: usize,
+    ) -> impl Iterator<Item = Piece> + Clone + use<> {
+        self.striping(link).pieces(first.0 - self.place(link.first, 0).0, count)
+    }
+
+    /// The segments of the chain, in order.
+    pub fn chain(&self) -> impl DoubleEndedIterator<Item = SegmentId> + Clone {
+        self.links.iter().flat_map(|link| link.first.0..link.range().end.0).map(SegmentId)
     }
 
     pub fn link(&self, id: LinkId) -> Option<&Link> {
@@ -212,9 +248,15 @@ impl Geometry {
 
     /// The blocks that volumes may hold between them.
     pub fn usable_blocks(&self) -> u64 {
+        self.usable_blocks_without(0)
+    }
+
+    /// The same, when some segments of the chain cannot be used.
+    pub fn usable_blocks_without(&self, defective: u32) -> u64 {
         let tail_and_next = 2;
         let working = CLEANER_SEGMENTS + tail_and_next + self.segments_for(COMMIT_BLOCKS_MAX);
-        let segments = self.segments().saturating_sub(self.journal_segments_in_chain() + working);
+        let reserved = self.journal_segments_in_chain() + working + defective;
+        let segments = self.segments().saturating_sub(reserved);
         // The last twentieth stays garbage, which bounds what cleaning has to copy.
         u64::from(segments) * u64::from(self.packed_blocks()) * 19 / 20
     }

@@ -9,13 +9,30 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::geometry::{Geometry, MARGIN_BLOCKS};
-use super::{Block, Salt};
+use super::{Block, Salt, v1};
 use crate::numbers::MemberId;
 
 /// The format that this code writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
+/// Counts the changes to a format that has not been released. No other revision is read.
+pub(crate) const REVISION: u32 = 1;
 const KIND: &[u8; 4] = b"SKNK";
-const KNOWN_FEATURES: u64 = 0;
+
+/// What a store uses that not every reader of its format need know. A flag is set only while its
+/// feature is in use, so that the rest of the stores stay open to older readers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Features(u64);
+
+impl Features {
+    pub const NONE: Self = Self(0);
+    /// Structures of format 1, and blocks with its checksums.
+    pub const FORMAT_1: Self = Self(1);
+    const KNOWN: Self = Self::FORMAT_1;
+
+    pub fn remove(&mut self, feature: Self) {
+        self.0 &= !feature.0;
+    }
+}
 
 /// The same in every version, so that any Skink can name a format that it cannot read.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -30,7 +47,13 @@ const _: () = assert!(size_of::<Preamble>() == 16);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Label {
+    /// Zero in a released format.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub revision: u32,
     pub store: Uuid,
+    /// While a copy of a store is being given an identity of its own, the one that it had.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub former: Option<Uuid>,
     pub salt: Salt,
     pub secret: Uuid,
     pub geometry: Geometry,
@@ -38,11 +61,16 @@ pub(crate) struct Label {
     pub member: MemberId,
 }
 
+fn is_zero(number: &u32) -> bool {
+    *number == 0
+}
+
 /// Why a block is not a label that we can use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Unusable {
     Damaged { version: Option<u32> },
     Newer { version: u32 },
+    Revision { found: u32 },
     Features { unknown: u64 },
 }
 
@@ -67,30 +95,56 @@ impl Label {
         let preamble = Preamble {
             version: FORMAT_VERSION.into(),
             body_bytes: (body.len() as u32).into(),
-            features: KNOWN_FEATURES.into(),
+            features: self.geometry.features.0.into(),
         };
-        Salt::default().seal(KIND, block, |bytes| {
-            let whole = [preamble.as_bytes(), &body].concat();
-            bytes[..whole.len()].copy_from_slice(&whole);
-        });
+        let whole = [preamble.as_bytes(), &body].concat();
+        block.fill(0);
+        block[v1::SEAL_BYTES..][..whole.len()].copy_from_slice(&whole);
+        v1::seal(Salt::default(), KIND, block);
+    }
+
+    pub fn is_format_1(&self) -> bool {
+        self.revision == 0
+    }
+
+    /// Whether both are of one store.
+    pub fn goes_with(&self, other: &Self) -> bool {
+        let follows =
+            |new: &Self, old: &Self| new.store == old.store || new.former == Some(old.store);
+        self.salt == other.salt && (follows(self, other) || follows(other, self))
     }
 
     pub fn decode(block: &Block) -> Result<Self, Unusable> {
-        let Ok((preamble, rest)) = Preamble::ref_from_prefix(&block[super::SEAL_BYTES..]) else {
+        let Ok((preamble, rest)) = Preamble::ref_from_prefix(&block[v1::SEAL_BYTES..]) else {
             unreachable!("a block is longer than a preamble")
         };
         let version = preamble.version.get();
         let damaged = Unusable::Damaged { version: block.starts_with(KIND).then_some(version) };
-        Salt::default().unseal(KIND, block).ok_or(damaged)?;
+        v1::unseal(Salt::default(), KIND, block).ok_or(damaged)?;
         if version > FORMAT_VERSION {
             return Err(Unusable::Newer { version });
         }
-        match preamble.features.get() & !KNOWN_FEATURES {
+        match preamble.features.get() & !Features::KNOWN.0 {
             0 => {}
             unknown => return Err(Unusable::Features { unknown }),
         }
         let body = rest.get(..preamble.body_bytes.get() as usize).ok_or(damaged)?;
-        let label: Self = serde_json::from_slice(body).map_err(|_| damaged)?;
+        let json: serde_json::Value = serde_json::from_slice(body).map_err(|_| damaged)?;
+        // First, since another revision may have other fields.
+        let found = json["revision"].as_u64().and_then(|it| it.try_into().ok()).unwrap_or(0);
+        if found != if version == FORMAT_VERSION { REVISION } else { 0 } {
+            return Err(if version == FORMAT_VERSION {
+                Unusable::Revision { found }
+            } else {
+                damaged
+            });
+        }
+        let mut label: Self = serde_json::from_value(json).map_err(|_| damaged)?;
+        label.geometry.features = if label.is_format_1() {
+            Features::FORMAT_1
+        } else {
+            Features(preamble.features.get())
+        };
         if label.geometry.is_sound() { Ok(label) } else { Err(damaged) }
     }
 }
@@ -110,8 +164,18 @@ mod tests {
             geometry.links.push(link);
         }
         let (salt, member) = (Salt(u64::MAX), MemberId(u64::MAX));
-        let (label, mut block) =
-            (Label { store: Uuid::max(), salt, secret: Uuid::max(), geometry, member }, [0; 4096]);
+        let (label, mut block) = (
+            Label {
+                revision: REVISION,
+                store: Uuid::max(),
+                former: Some(Uuid::max()),
+                salt,
+                secret: Uuid::max(),
+                geometry,
+                member,
+            },
+            [0; 4096],
+        );
         label.encode(&mut block);
         assert_eq!(Label::decode(&block), Ok(label));
     }

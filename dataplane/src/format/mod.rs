@@ -3,24 +3,23 @@
 //! Each is one 4 KiB block that starts with a magic number and a checksum of the rest.
 
 pub(crate) mod catalog;
+pub(crate) mod checksum;
 #[cfg(test)]
 mod frozen;
 pub(crate) mod geometry;
 pub(crate) mod journal;
 pub(crate) mod label;
 pub(crate) mod link;
+pub(crate) mod mark;
 pub(crate) mod record;
 pub(crate) mod root;
+mod v1;
 
-use skink_drivers::{Crc, PAGE_BYTES};
+use skink_drivers::PAGE_BYTES;
 
 pub(crate) type Block = [u8; PAGE_BYTES];
 
-/// The magic number and the checksum.
-const SEAL_BYTES: usize = 8;
-
-/// Mixed into every checksum of metadata. No host ever sees it, so no user's block, and no block of
-/// an earlier store on the same device, can pass for ours.
+/// A random number of each store, mixed into its magic numbers and its checksums.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Salt(pub u64);
 
@@ -28,26 +27,13 @@ impl Salt {
     fn magic(self, kind: &[u8; 4]) -> [u8; 4] {
         (u32::from_le_bytes(*kind) ^ (self.0 >> 32) as u32).to_le_bytes()
     }
+}
 
-    fn checksum(self, block: &Block) -> Crc {
-        Crc(Crc::of(&block[SEAL_BYTES..]).0 ^ self.0 as u32)
-    }
-
-    /// Clears `block`, lets `fill` write what follows the seal, and seals it.
-    fn seal(self, kind: &[u8; 4], block: &mut Block, fill: impl FnOnce(&mut [u8])) -> Crc {
-        block.fill(0);
-        fill(&mut block[SEAL_BYTES..]);
-        let crc = self.checksum(block);
-        block[..4].copy_from_slice(&self.magic(kind));
-        block[4..SEAL_BYTES].copy_from_slice(&crc.0.to_le_bytes());
-        crc
-    }
-
-    /// What follows the seal, and its checksum, if `block` is an intact one of this kind.
-    fn unseal<'a>(self, kind: &[u8; 4], block: &'a Block) -> Option<(&'a [u8], Crc)> {
-        let crc = (block[..4] == self.magic(kind)).then(|| self.checksum(block))?;
-        (block[4..SEAL_BYTES] == crc.0.to_le_bytes()).then_some((&block[SEAL_BYTES..], crc))
-    }
+/// Reads a field from the front of `rest`.
+fn take<T: zerocopy::FromBytes>(rest: &mut &[u8]) -> Option<T> {
+    let field;
+    (field, *rest) = T::read_from_prefix(rest).ok()?;
+    Some(field)
 }
 
 /// A little-endian number of 40 bits.

@@ -2,17 +2,19 @@
 
 use skink_drivers::Crc;
 use zerocopy::little_endian::{U16, U32, U64};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
+use super::checksum::{Checksum, ChecksumKey, Kind, SEAL_BYTES, Unsealed};
 use super::geometry::Geometry;
-use super::{Block, SEAL_BYTES, Salt, U40};
+use super::{Block, U40, take, v1};
 use crate::numbers::{
-    Epoch, Extent, Key, Lba, Place, SegmentId, Sequence, Serial, Stamp, Version, VolumeId,
+    Epoch, Extent, Key, Lba, Place, SegmentId, Sequence, Serial, Slot, Stamp, Version, VolumeId,
 };
 
-const KIND: &[u8; 4] = b"RCRD";
+const KIND: Kind = Kind { magic: b"REC2", in_format_1: Some(b"RCRD") };
 pub(crate) const ENTRIES_MAX: usize =
-    (size_of::<Block>() - SEAL_BYTES - size_of::<RawHeader>()) / size_of::<RawEntry>();
+    (size_of::<Block>() - SEAL_BYTES - size_of::<RawHeader>() - size_of::<RawCensus>())
+        / size_of::<RawEntry>();
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -27,17 +29,27 @@ struct RawHeader {
     in_body: u8,
 }
 
+/// Format 1 has none.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct RawEntry {
-    kind: u8,
-    lba: U40,
-    reserved: [u8; 2],
-    volume: U32,
-    crc: U32,
-    version: U64,
-    /// A move's old place, the end of a discard, an outcome's transaction, or a stamp.
-    operand: U64,
+struct RawCensus {
+    first: U32,
+    free: U32,
+    live: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub(super) struct RawEntry {
+    pub kind: u8,
+    pub lba: U40,
+    /// A move's old place.
+    pub from: U40,
+    pub reserved: u8,
+    pub volume: U32,
+    pub version: U64,
+    /// The data's checksum, the end of a discard, an outcome's transaction, or a stamp.
+    pub value: U64,
 }
 
 const _: () = assert!(size_of::<RawHeader>() == 40 && size_of::<RawEntry>() == 32);
@@ -65,6 +77,87 @@ pub(crate) struct Header {
     pub continues: bool,
     /// It holds the cleaner's copies, outside the log: only the journal makes them count.
     pub in_body: bool,
+    pub census: Census,
+}
+
+/// The state of a few segments when a record was begun, a bit for each. It tells salvage which
+/// records are dead, and where some must be.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Census {
+    pub first: SegmentId,
+    /// Those that could be overwritten.
+    pub free: u32,
+    /// Those that had live blocks, or were being written.
+    pub live: u32,
+}
+
+impl Census {
+    pub const SEGMENTS: u32 = u32::BITS;
+}
+
+/// What a move does besides changing a block's place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Moved {
+    AsItIs,
+    /// No good copy was left, so its reads must go on failing.
+    Rotten,
+    /// It had this CRC, which is not stored: replay takes it from the data, if that is intact.
+    Converted(Option<Crc>),
+    /// It passes from a retired volume to the only one that rests on that.
+    Inherited,
+}
+
+impl Moved {
+    /// The checksum that a block has after a `copy`, unless that is no copy of it.
+    pub fn checksum(self, original: Checksum, copy: Checksum) -> Option<Checksum> {
+        match self {
+            Self::AsItIs => (original == copy).then_some(copy),
+            Self::Rotten => Some(Checksum::LOST),
+            Self::Converted(Some(crc)) => (original == crc.into()).then_some(copy),
+            Self::Converted(None) => original.is_crc().then_some(copy),
+            Self::Inherited => (original == copy || original.is_crc()).then_some(copy),
+        }
+    }
+}
+
+/// A copy of a block. It counts only if the index still has the original.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Move {
+    pub key: Key,
+    /// The commit that wrote the block.
+    pub version: Version,
+    pub checksum: Checksum,
+    pub from: Place,
+    pub how: Moved,
+}
+
+impl Move {
+    /// Of a `block` that matches its slot.
+    pub fn of_good(
+        key: Key,
+        version: Version,
+        slot: Slot,
+        block: &Block,
+        checksums: &ChecksumKey,
+    ) -> Self {
+        let checksum = checksums.of_copy(block, slot.checksum);
+        let how = match slot.checksum == checksum {
+            true => Moved::AsItIs,
+            false => Moved::Converted(Some(Crc(slot.checksum.0 as u32))),
+        };
+        Self { key, version, checksum, from: slot.place, how }
+    }
+
+    /// Of one that does not.
+    pub fn of_rotten(
+        key: Key,
+        version: Version,
+        slot: Slot,
+        block: &Block,
+        checksums: &ChecksumKey,
+    ) -> Self {
+        Self { key, version, checksum: checksums.of(block), from: slot.place, how: Moved::Rotten }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,17 +165,9 @@ pub(crate) enum Entry {
     Write {
         key: Key,
         version: Version,
-        crc: Crc,
+        checksum: Checksum,
     },
-    /// The cleaner's copy. It counts only if the index still has `from`, with this checksum.
-    Move {
-        key: Key,
-        version: Version,
-        crc: Crc,
-        from: Place,
-        /// No good copy was left. It counts whatever its checksum, and the index keeps its own.
-        rotten: bool,
-    },
+    Move(Move),
     Discard {
         extent: Extent,
         version: Version,
@@ -102,9 +187,9 @@ pub(crate) enum Entry {
 
 impl Entry {
     /// The checksum of the entry's data block, if it has one.
-    pub fn crc(&self) -> Option<Crc> {
+    pub fn checksum(&self) -> Option<Checksum> {
         match *self {
-            Self::Write { crc, .. } | Self::Move { crc, .. } => Some(crc),
+            Self::Write { checksum, .. } | Self::Move(Move { checksum, .. }) => Some(checksum),
             Self::Discard { .. } | Self::Outcome { .. } | Self::Stamp { .. } => None,
         }
     }
@@ -112,24 +197,33 @@ impl Entry {
     /// The block whose data follows, if any does.
     pub fn key(&self) -> Option<Key> {
         match *self {
-            Self::Write { key, .. } | Self::Move { key, .. } => Some(key),
+            Self::Write { key, .. } | Self::Move(Move { key, .. }) => Some(key),
             Self::Discard { .. } | Self::Outcome { .. } | Self::Stamp { .. } => None,
         }
     }
 
     pub fn version(&self) -> Version {
         let (Self::Write { version, .. }
-        | Self::Move { version, .. }
+        | Self::Move(Move { version, .. })
         | Self::Discard { version, .. }
         | Self::Outcome { version, .. }
         | Self::Stamp { version, .. }) = *self;
         version
     }
 
+    pub fn is_rotten(&self) -> bool {
+        matches!(self, Self::Move(Move { how: Moved::Rotten, .. }))
+    }
+
     fn encode(&self) -> RawEntry {
-        let (kind, key, operand) = match *self {
-            Self::Write { key, .. } => (1, key, 0),
-            Self::Move { key, from, rotten, .. } => (if rotten { 4 } else { 2 }, key, from.0),
+        let (kind, key, value) = match *self {
+            Self::Write { key, checksum, .. } => (1, key, checksum.0),
+            Self::Move(Move { key, checksum, how, .. }) => match how {
+                Moved::AsItIs => (2, key, checksum.0),
+                Moved::Rotten => (4, key, checksum.0),
+                Moved::Converted(_) => (7, key, checksum.0),
+                Moved::Inherited => (8, key, checksum.0),
+            },
             Self::Discard { extent, .. } => (3, extent.first(), extent.end.0),
             Self::Outcome { serial, .. } => (5, Key::default(), serial.0),
             Self::Stamp { volume, stamp, .. } => (6, Key { volume, lba: Lba(0) }, stamp.0),
@@ -137,23 +231,26 @@ impl Entry {
         RawEntry {
             kind,
             lba: U40::new(key.lba.0),
-            reserved: [0; 2],
+            from: U40::new(if let Self::Move(moved) = self { moved.from.0 } else { 0 }),
+            reserved: 0,
             volume: key.volume.0.into(),
-            crc: self.crc().unwrap_or_default().0.into(),
             version: self.version().0.into(),
-            operand: operand.into(),
+            value: value.into(),
         }
     }
 
     fn decode(raw: &RawEntry) -> Option<Self> {
         let key = Key { volume: VolumeId(raw.volume.get()), lba: Lba(raw.lba.get()) };
-        let (version, crc) = (Version(raw.version.get()), Crc(raw.crc.get()));
-        match (raw.kind, raw.operand.get()) {
+        let (version, checksum) = (Version(raw.version.get()), Checksum(raw.value.get()));
+        let moved =
+            |how| Self::Move(Move { key, version, checksum, from: Place(raw.from.get()), how });
+        match (raw.kind, raw.value.get()) {
             _ if version >= Version::STORED_END => None,
-            (1, _) => Some(Self::Write { key, version, crc }),
-            (2 | 4, from) => {
-                Some(Self::Move { key, version, crc, from: Place(from), rotten: raw.kind == 4 })
-            }
+            (1, _) => Some(Self::Write { key, version, checksum }),
+            (2, _) => Some(moved(Moved::AsItIs)),
+            (4, _) => Some(moved(Moved::Rotten)),
+            (7, _) => Some(moved(Moved::Converted(None))),
+            (8, _) => Some(moved(Moved::Inherited)),
             (3, end) if key.lba.0 < end && end <= Lba::END.0 => {
                 let extent = Extent { volume: key.volume, start: key.lba, end: Lba(end) };
                 Some(Self::Discard { extent, version })
@@ -170,7 +267,7 @@ impl Entry {
 }
 
 impl Header {
-    pub fn encode(&self, entries: &[Entry], salt: Salt, block: &mut Block) {
+    pub fn encode(&self, entries: &[Entry], key: &ChecksumKey, block: &mut Block) {
         assert!(entries.len() <= ENTRIES_MAX);
         let header = RawHeader {
             epoch: self.epoch.0.into(),
@@ -182,9 +279,12 @@ impl Header {
             continues: self.continues.into(),
             in_body: self.in_body.into(),
         };
-        salt.seal(KIND, block, |bytes| {
-            let (front, rest) = bytes.split_at_mut(size_of::<RawHeader>());
-            front.copy_from_slice(header.as_bytes());
+        let Census { first, free, live } = self.census;
+        let census = RawCensus { first: first.0.into(), free: free.into(), live: live.into() };
+        key.seal(KIND, block, |mut rest| {
+            for part in [header.as_bytes(), census.as_bytes()] {
+                rest.split_off_mut(..part.len()).expect("it fits").copy_from_slice(part);
+            }
             for (entry, raw) in entries.iter().zip(rest.chunks_exact_mut(size_of::<RawEntry>())) {
                 raw.copy_from_slice(entry.encode().as_bytes());
             }
@@ -193,22 +293,26 @@ impl Header {
 
     /// The header in `block`, if it is an intact one that belongs at `place`. Replaces `entries`.
     pub fn decode(
-        salt: Salt,
+        key: &ChecksumKey,
         geometry: &Geometry,
         place: Place,
         block: &Block,
         entries: &mut Vec<Entry>,
     ) -> Option<Self> {
         entries.clear();
-        let (raw, rest) = RawHeader::ref_from_prefix(salt.unseal(KIND, block)?.0).ok()?;
-        let count = raw.entries.get().into();
-        for raw in <[RawEntry]>::ref_from_prefix_with_elems(rest, count).ok()?.0 {
-            entries.push(Entry::decode(raw)?);
+        let Unsealed { bytes: mut rest, checksum } = key.unseal(KIND, block)?;
+        let (raw, is_old) = (take::<RawHeader>(&mut rest)?, checksum.is_crc());
+        let census: RawCensus = if is_old { FromZeros::new_zeroed() } else { take(&mut rest)? };
+        for _ in 0..raw.entries.get() {
+            let raw =
+                if is_old { take::<v1::Entry>(&mut rest)?.widened() } else { take(&mut rest) };
+            entries.push(Entry::decode(&raw?)?);
         }
         let last = place + data_blocks(entries);
         let sound = raw.place.get() == place.0
             && [raw.epoch, raw.sequence, raw.flushed].iter().all(|count| count.get() < 1 << 63)
             && raw.next.get() < geometry.end.0
+            && census.first.get() < geometry.end.0
             && geometry.segment_of(last) == geometry.segment_of(place);
         sound.then_some(Self {
             epoch: Epoch(raw.epoch.get()),
@@ -218,13 +322,18 @@ impl Header {
             next: SegmentId(raw.next.get()),
             continues: raw.continues != 0,
             in_body: raw.in_body != 0,
+            census: Census {
+                first: SegmentId(census.first.get()),
+                free: census.free.get(),
+                live: census.live.get(),
+            },
         })
     }
 }
 
 /// How many data blocks follow a header with these entries.
 pub(crate) fn data_blocks(entries: &[Entry]) -> u64 {
-    entries.iter().filter(|entry| entry.crc().is_some()).count() as u64
+    entries.iter().filter(|entry| entry.checksum().is_some()).count() as u64
 }
 
 /// Each entry of the record at `header`, with the place of its data if it has any.
@@ -233,7 +342,7 @@ pub(crate) fn with_places(
     entries: &[Entry],
 ) -> impl Iterator<Item = (Entry, Place)> {
     entries.iter().scan(header, |place, entry| {
-        *place = *place + u64::from(entry.crc().is_some());
+        *place = *place + u64::from(entry.checksum().is_some());
         Some((*entry, *place))
     })
 }
@@ -247,9 +356,15 @@ mod tests {
         let geometry = Geometry { end: SegmentId(300), ..Geometry::empty(128) };
         let key = Key { volume: VolumeId(3), lba: Lba((1 << 40) - 1) };
         let entries = [
-            Entry::Write { key, version: Version(9), crc: Crc(1) },
+            Entry::Write { key, version: Version(9), checksum: Checksum(1 << 40) },
             Entry::Discard { extent: Extent::of(key), version: Version(10) },
-            Entry::Move { key, version: Version(2), crc: Crc(5), from: Place(77), rotten: true },
+            Entry::Move(Move {
+                key,
+                version: Version(2),
+                checksum: Checksum(5),
+                from: Place(77),
+                how: Moved::Rotten,
+            }),
         ];
         let header = Header {
             epoch: Epoch(2),
@@ -259,11 +374,13 @@ mod tests {
             next: SegmentId(4),
             continues: true,
             in_body: false,
+            census: Census { first: SegmentId(32), free: 5, live: 2 },
         };
+        let keyed = |salt| ChecksumKey::new(crate::format::Salt(salt), uuid::Uuid::max());
         let (mut block, mut decoded) = ([0; 4096], Vec::new());
-        header.encode(&entries, Salt(7), &mut block);
+        header.encode(&entries, &keyed(7), &mut block);
         let mut decode = |salt, place, block: &Block| {
-            Header::decode(Salt(salt), &geometry, Place(place), block, &mut decoded)
+            Header::decode(&keyed(salt), &geometry, Place(place), block, &mut decoded)
         };
         assert_eq!(decode(8, 130, &block), None);
         assert_eq!(decode(7, 131, &block), None);

@@ -3,17 +3,18 @@
 //! A device has two slots, each in two copies. Generations alternate between the slots, so a
 //! torn root leaves the one before it.
 
-use skink_drivers::{Crc, DeviceBlock};
+use skink_drivers::DeviceBlock;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::Block;
+use super::checksum::{Checksum, ChecksumKey, Kind};
 use super::geometry::{Geometry, MARGIN_BLOCKS};
 use super::journal::Pair;
 use super::record::Cursor;
-use super::{Block, Salt};
 use crate::numbers::{Epoch, JournalPosition, SegmentId, Sequence};
 
-const KIND: &[u8; 4] = b"ROOT";
+const KIND: Kind = Kind { magic: b"ROO2", in_format_1: Some(b"ROOT") };
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -29,11 +30,14 @@ struct Raw {
     journal_start: U64,
     journal_end: U64,
     journal_pair: [U32; 2],
-    journal_crc: U32,
+    journal_checksum_low: U32,
     previous_end: U64,
+    /// From here on, zeros in format 1.
+    journal_checksum_high: U32,
+    servings: U64,
 }
 
-const _: () = assert!(size_of::<Raw>() == 84);
+const _: () = assert!(size_of::<Raw>() == 96);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Root {
@@ -52,9 +56,11 @@ pub(crate) struct Root {
     /// The segments that hold the journal's first page.
     pub journal_pair: Pair,
     /// The checksum of the journal's last page.
-    pub journal_crc: Crc,
+    pub journal_checksum: Checksum,
     /// Where the checkpoint before this one ended. Every device had that one before this began.
     pub previous_end: JournalPosition,
+    /// How many openings have served hosts.
+    pub servings: u64,
 }
 
 impl Root {
@@ -64,7 +70,7 @@ impl Root {
         [offset, blocks - MARGIN_BLOCKS + offset].map(DeviceBlock)
     }
 
-    pub fn encode(&self, salt: Salt, block: &mut Block) {
+    pub fn encode(&self, key: &ChecksumKey, block: &mut Block) {
         let raw = Raw {
             generation: self.generation.into(),
             opened: self.opened.0.into(),
@@ -77,14 +83,16 @@ impl Root {
             journal_start: self.journal_start.0.into(),
             journal_end: self.journal_end.0.into(),
             journal_pair: self.journal_pair.map(|segment| segment.0.into()),
-            journal_crc: self.journal_crc.0.into(),
+            journal_checksum_low: (self.journal_checksum.0 as u32).into(),
+            journal_checksum_high: ((self.journal_checksum.0 >> 32) as u32).into(),
             previous_end: self.previous_end.0.into(),
+            servings: self.servings.into(),
         };
-        salt.seal(KIND, block, |bytes| bytes[..size_of::<Raw>()].copy_from_slice(raw.as_bytes()));
+        key.seal(KIND, block, |bytes| bytes[..size_of::<Raw>()].copy_from_slice(raw.as_bytes()));
     }
 
-    pub fn decode(salt: Salt, geometry: &Geometry, block: &Block) -> Option<Self> {
-        let (raw, _) = Raw::ref_from_prefix(salt.unseal(KIND, block)?.0).ok()?;
+    pub fn decode(key: &ChecksumKey, geometry: &Geometry, block: &Block) -> Option<Self> {
+        let (raw, _) = Raw::ref_from_prefix(key.unseal(KIND, block)?.bytes).ok()?;
         let segment = |id: U32| (id.get() < geometry.end.0).then_some(SegmentId(id.get()));
         let count = |number: U64| Some(number.get()).filter(|&number| number < 1 << 63);
         let root = Self {
@@ -101,8 +109,12 @@ impl Root {
             journal_start: JournalPosition(raw.journal_start.get()),
             journal_end: JournalPosition(count(raw.journal_end)?),
             journal_pair: [segment(raw.journal_pair[0])?, segment(raw.journal_pair[1])?],
-            journal_crc: Crc(raw.journal_crc.get()),
+            journal_checksum: Checksum::of_halves(
+                raw.journal_checksum_low,
+                raw.journal_checksum_high,
+            ),
             previous_end: JournalPosition(raw.previous_end.get()),
+            servings: raw.servings.get(),
         };
         let sound = root.replay.offset <= geometry.segment_blocks
             && root.replay_sequence.0 > 0

@@ -2,16 +2,20 @@
 //!
 //! A record is *written* once it and all before it have completed, *dispatched* once its orders
 //! have gone to the shards, and *applied* once they have all answered.
+//!
+//! A record that meets a dead sector is written again further on. Replay cannot follow that
+//! *detour*, so nothing from there on is acknowledged, or called flushed, until a checkpoint is past it.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
 use skink_drivers::{Operation, Page};
 
+use super::discards::LongDiscards;
 use super::space::Space;
 use crate::chain::{Owner, Sides};
 use crate::context::Context;
-use crate::format::record::{self, Cursor, ENTRIES_MAX, Entry, Header};
+use crate::format::record::{self, Census, Cursor, ENTRIES_MAX, Entry, Header};
 use crate::mail::{Order, Stream};
 use crate::numbers::{CoreId, Epoch, Key, Place, SegmentId, Sequence, Slot};
 use crate::tx::table::Table;
@@ -35,10 +39,17 @@ struct Record {
     pages: Vec<Page>,
     continues: bool,
     after: Cursor,
-    /// The segment that the log left to start this record.
-    leaves: Option<SegmentId>,
+    census: Census,
     completed: bool,
     unanswered: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Detour {
+    /// The last record that was written before it.
+    pub after: Sequence,
+    /// The first that lies past all the records that were written again.
+    pub end: Sequence,
 }
 
 /// What the records in flight say about a block.
@@ -53,6 +64,9 @@ pub(crate) struct Appender {
     open: Option<Record>,
     /// Sealed and not yet applied, oldest first.
     records: VecDeque<Record>,
+    /// The segments that the log has left, each with the first record after it.
+    left: VecDeque<(Sequence, SegmentId)>,
+    pub(super) detour: Option<Detour>,
     spare: Vec<Vec<Entry>>,
     touched: Vec<bool>,
     in_flight: usize,
@@ -85,12 +99,6 @@ pub(super) fn pad(record: &mut Vec<Page>, blocks_left: u32) {
     record.extend((blocks_left == 1).then(|| record[0].clone()));
 }
 
-/// What a move whose copy lies at `to` asks of its shard.
-pub(super) fn move_order(entry: Entry, to: Place) -> Option<(Key, Order)> {
-    let Entry::Move { key, from, crc, rotten, version } = entry else { return None };
-    Some((key, Order::Move { key, from, to, version, crc: (!rotten).then_some(crc) }))
-}
-
 impl Appender {
     pub fn new(cx: &Context, epoch: Epoch, last: Sequence, tail: Cursor) -> Self {
         let geometry = cx.geometry();
@@ -99,6 +107,8 @@ impl Appender {
             tail,
             open: None,
             records: VecDeque::new(),
+            left: VecDeque::with_capacity(2 * RECORDS_MAX),
+            detour: None,
             spare: Vec::new(),
             touched: vec![false; cx.store.settings.cores],
             in_flight: 0,
@@ -212,17 +222,53 @@ impl Appender {
     /// What a header says that is written now.
     pub fn header(&self, sequence: Sequence, place: Place, continues: bool) -> Header {
         let (epoch, flushed, next) = (self.epoch, self.flushed, self.tail.next);
-        Header { epoch, sequence, flushed, place, next, continues, in_body: false }
+        Header {
+            epoch,
+            sequence,
+            flushed,
+            place,
+            next,
+            continues,
+            in_body: false,
+            census: Census::default(),
+        }
+    }
+
+    fn advance(&mut self, cx: &Context, space: &mut Space) {
+        self.left.push_back((self.last() + 1, self.tail.segment));
+        let next = space
+            .open_after(self.tail.next, &cx.store.settings)
+            .expect("admission leaves a free segment");
+        self.tail = Cursor { segment: self.tail.next, offset: 0, next };
+        self.follow_tail(cx);
+    }
+
+    /// Writes a record again at the tail, after a dead sector. Two segments must be free.
+    pub fn reroute(&mut self, cx: &mut Context, space: &mut Space, sequence: Sequence) {
+        self.seal(cx, false);
+        let blocks = 1 + self.record(sequence).pages.len() as u32;
+        if space.is_defective(self.tail.segment) || self.tail.offset + blocks > self.segment_blocks
+        {
+            self.advance(cx, space);
+        }
+        self.record(sequence).place = cx.geometry().place(self.tail.segment, self.tail.offset);
+        self.record(sequence).census = Census::default();
+        self.tail.offset += blocks;
+        self.write(cx, sequence);
+        self.begin(cx, space);
+        self.seal(cx, false);
+        let after = self.detour.map_or(self.written, |detour| detour.after);
+        self.detour = Some(Detour { after, end: self.last() });
+    }
+
+    /// The last of the records up to `sequence` that a recovery would find.
+    pub fn replayable(&self, sequence: Sequence) -> Sequence {
+        self.detour.map_or(sequence, |detour| detour.after.min(sequence))
     }
 
     fn begin(&mut self, cx: &mut Context, space: &mut Space) {
-        let leaves = (self.tail.offset + 2 > self.segment_blocks).then_some(self.tail.segment);
-        if leaves.is_some() {
-            let next = space
-                .open_after(self.tail.next, &cx.store.settings)
-                .expect("admission leaves a free segment");
-            self.tail = Cursor { segment: self.tail.next, offset: 0, next };
-            self.follow_tail(cx);
+        if self.tail.offset + 2 > self.segment_blocks {
+            self.advance(cx, space);
         }
         self.open = Some(Record {
             sequence: self.last() + 1,
@@ -231,7 +277,7 @@ impl Appender {
             pages: cx.chain.list(),
             continues: false,
             after: self.tail,
-            leaves,
+            census: space.census(self.last()),
             completed: false,
             unanswered: 0,
         });
@@ -242,23 +288,7 @@ impl Appender {
     fn seal(&mut self, cx: &mut Context, continues: bool) {
         let Some(mut record) = self.open.take() else { return };
         (record.continues, record.after) = (continues, self.tail);
-        let (sequence, place) = (record.sequence, record.place);
-        let mut header = cx.pages.take();
-        self.header(sequence, place, continues).encode(
-            &record.entries,
-            cx.store.salt(),
-            header.bytes_mut(),
-        );
-        let mut pages = cx.chain.list();
-        pages.push(header);
-        pages.extend(record.pages.iter().cloned());
-        pad(&mut pages, self.segment_blocks - self.tail.offset);
-        cx.chain.submit(
-            (Owner::Appender, sequence.0),
-            (Operation::Write, Sides::All),
-            place,
-            pages,
-        );
+        let sequence = record.sequence;
         self.announced = self.flushed;
         self.durable_mark();
         self.marking.get_or_insert((sequence, self.flushed));
@@ -267,6 +297,27 @@ impl Appender {
         }
         self.in_flight += 1;
         self.records.push_back(record);
+        self.write(cx, sequence);
+    }
+
+    /// It must end at the tail.
+    fn write(&mut self, cx: &mut Context, sequence: Sequence) {
+        let record = &self.records[(sequence.0 - self.applied.0 - 1) as usize];
+        let (mut page, mut pages) = (cx.pages.take(), cx.chain.list());
+        let header = Header {
+            census: record.census,
+            ..self.header(sequence, record.place, record.continues)
+        };
+        header.encode(&record.entries, cx.key(), page.bytes_mut());
+        pages.push(page);
+        pages.extend(record.pages.iter().cloned());
+        pad(&mut pages, self.segment_blocks - self.tail.offset);
+        cx.chain.submit(
+            (Owner::Appender, sequence.0),
+            (Operation::Write, Sides::All),
+            record.place,
+            pages,
+        );
     }
 
     /// Sends the open record on its way, unless it is better left to grow.
@@ -295,7 +346,8 @@ impl Appender {
         self.record(sequence).completed = true;
         let unwritten = self.records.range((self.written.0 - self.applied.0) as usize..);
         for record in unwritten.take_while(|record| record.completed) {
-            if !record.continues {
+            // A checkpoint within a detour would have blocks in what it calls unwritten.
+            if !record.continues && self.detour.is_none_or(|detour| record.sequence >= detour.end) {
                 self.written = record.sequence;
             }
         }
@@ -306,12 +358,13 @@ impl Appender {
     }
 
     /// Sends the shards their orders for every written record.
-    pub fn dispatch(
+    pub(super) fn dispatch(
         &mut self,
         cx: &mut Context,
         space: &mut Space,
         transactions: &mut Table,
         timelines: &mut Timelines,
+        discards: &LongDiscards,
     ) {
         let stripes = cx.store.stripes();
         while self.dispatched < self.written {
@@ -330,17 +383,19 @@ impl Appender {
                         self.touched[cx.core.0] = true;
                         continue;
                     }
-                    Entry::Write { key, crc, version } => {
+                    Entry::Write { key, checksum, version } => {
                         self.undispatched_writes -= 1;
                         let page = pages.next().expect("a page for each write");
-                        (key, Order::Put { key, slot: Slot { place, crc }, version, page })
+                        (key, Order::Put { key, slot: Slot { place, checksum }, version, page })
                     }
-                    Entry::Move { .. } => {
+                    Entry::Move(moved) => {
                         pages.next();
-                        move_order(entry, place).expect("it is one")
+                        (moved.key, Order::Move(moved, place))
                     }
                     Entry::Discard { extent, version } => {
-                        cx.mail.order_all(|| Order::Clear(extent, version));
+                        let order =
+                            if discards.has(version) { Order::ClearLater } else { Order::Clear };
+                        cx.mail.order_all(|| order(extent, version));
                         self.touched.fill(true);
                         continue;
                     }
@@ -369,7 +424,8 @@ impl Appender {
         {
             (self.applied, self.applied_cursor) = (record.sequence, record.after);
             self.applied_blocks += 1 + record::data_blocks(&record.entries);
-            if let Some(segment) = record.leaves {
+            while let Some((_, segment)) = self.left.pop_front_if(|(at, _)| *at <= record.sequence)
+            {
                 space.seal(segment, record.sequence);
             }
             record.entries.clear();
@@ -384,7 +440,7 @@ impl Appender {
         undispatched.chain(&self.open).rev().find_map(|record| {
             let mut pages = record.pages.iter().rev();
             record.entries.iter().rev().find_map(|entry| {
-                match (entry, entry.crc().and_then(|_| pages.next())) {
+                match (entry, entry.checksum().and_then(|_| pages.next())) {
                     (Entry::Write { key: written, .. }, Some(page)) if *written == key => {
                         Some(Newest::Data(page))
                     }

@@ -116,6 +116,15 @@ impl Checkpointer {
         matches!(self.phase, Phase::Idle)
     }
 
+    /// Whether one is wanted, and has yet to begin.
+    pub fn is_waiting(&self) -> bool {
+        self.wanted && self.is_idle()
+    }
+
+    pub fn durable_generation(&self) -> u64 {
+        self.durable.generation
+    }
+
     pub fn pauses_dispatch(&self) -> bool {
         matches!(self.phase, Phase::Pausing)
     }
@@ -135,7 +144,8 @@ impl Checkpointer {
         !self.has_kept(Promise::FIRST)
             || parts.sweeper.owes(self.sweep_tolerance())
             || parts.journal.is_congested()
-            || !self.is_idle() && self.replay_blocks(parts) > 3 * self.interval_blocks
+            || (self.wanted || !self.is_idle())
+                && self.replay_blocks(parts) > 3 * self.interval_blocks
     }
 
     /// The slices by which the sweep may lag. A restart forgets them, so the first cut allows none.
@@ -170,7 +180,9 @@ impl Checkpointer {
         self.phase = match self.phase {
             Phase::Idle => {
                 self.wanted |= self.is_due(cx, parts, last_write) || parts.sweeper.is_hurrying();
-                if !self.wanted || parts.sweeper.owes(self.sweep_tolerance()) {
+                // The journal is exact only when they are done, and a pause would stop every volume.
+                let is_discarding = !parts.commits.discards.is_empty();
+                if !self.wanted || is_discarding || parts.sweeper.owes(self.sweep_tolerance()) {
                     return false;
                 }
                 Phase::Pausing
@@ -180,8 +192,8 @@ impl Checkpointer {
                 Phase::WritingJournal
             }
             Phase::WritingJournal => {
-                let Some(crc) = parts.journal.written_to_cut() else { return false };
-                self.root.journal_crc = crc;
+                let Some(checksum) = parts.journal.written_to_cut() else { return false };
+                self.root.journal_checksum = checksum;
                 self.root.journal_pair = parts.journal.pair_at(self.root.journal_start);
                 Phase::FlushingJournal(parts.flusher.request(), parts.rest_flusher.request())
             }
@@ -202,7 +214,8 @@ impl Checkpointer {
     }
 
     fn cut(&mut self, cx: &mut Context, parts: &mut Parts, registrar: &Registrar) {
-        let Parts { appender, journal, sweeper, commits, compactor, transactions, .. } = parts;
+        let Parts { appender, journal, sweeper, commits, compactor, transactions, space, .. } =
+            parts;
         let (mut journal_start, end_of_changes) = (journal.start(), journal.end_changes());
         // A sweep begins with a whole manifest, so a short one waits until that is worth its pages.
         let is_worth_it = end_of_changes.0 - sweeper.start.0 >= 2 * self.whole_pages;
@@ -225,6 +238,7 @@ impl Checkpointer {
             sweep_next: sweeper.next(),
             lifetime: cx.store.lifetime(),
             outcomes: transactions.outcomes.clone(),
+            defects: space.defects(),
         };
         self.json.clear();
         serde_json::to_writer(&mut self.json, &manifest).expect("a manifest is plain data");
@@ -251,7 +265,7 @@ impl Checkpointer {
     /// Returns how many writes it started.
     fn write_root(&self, cx: &mut Context) -> usize {
         let mut page = cx.pages.take();
-        self.root.encode(cx.store.salt(), page.bytes_mut());
+        self.root.encode(cx.key(), page.bytes_mut());
         let (geometry, generation) = (&cx.members.geometry, self.root.generation);
         for link in geometry.root_holders() {
             for block in Root::copies(generation, geometry.device_blocks(link)) {
@@ -260,7 +274,7 @@ impl Checkpointer {
                 cx.chain.submit_across(
                     Owner::Root,
                     link.id(),
-                    Io::new(Operation::Write, block, pages, 0),
+                    Io::new(Operation::Write, block, pages, generation),
                 );
             }
         }

@@ -3,54 +3,50 @@
 //! It reads a victim from start to end, and learns from the records' headers what each live block
 //! is. If damage hides a block from that pass, the next pass asks the index instead, and tries
 //! every side of a mirror.
+//!
+//! A block of format 1 gets a keyed checksum as it moves. Every side is compared first, or a wrong
+//! block with the right CRC could get one.
 
 use std::collections::VecDeque;
 
-use skink_drivers::{Crc, Operation, Page};
+use skink_drivers::{Operation, Page};
 
 use super::Parts;
 use super::checkpointer::Promise;
+use super::fetcher::{self, Fetched, Fetcher};
 use super::pacer::Pacer;
 use super::space::{RETRY_AFTER, Space, Use};
 use super::victims::{Need, cleans_ahead};
 use crate::chain::{Done, Owner, Sides};
 use crate::context::Context;
-use crate::format::record::{self, ENTRIES_MAX, Entry, Header};
+use crate::format::record::{self, ENTRIES_MAX, Entry, Header, Move};
 use crate::mail::{Order, Seeker};
-use crate::numbers::{Held, Place, SegmentId, Sequence, Tick, Version};
+use crate::numbers::{Held, Place, SegmentId, Sequence, Slot, Tick, Version};
 use crate::settings::Cleaning;
 use crate::shard::history::Sighting;
-use crate::topology::Array;
 
 const CHUNK_BLOCKS: u32 = 128;
 const CHUNKS_MAX: usize = 4;
-/// The pages in chunks and in copies not yet appended.
-pub(crate) const PAGES_MAX: usize = (CHUNKS_MAX + 1) * CHUNK_BLOCKS as usize + ENTRIES_MAX;
+/// The pages in chunks, in the one that they are compared with, and in copies not yet appended.
+pub(crate) const PAGES_MAX: usize =
+    (CHUNKS_MAX + 2) * CHUNK_BLOCKS as usize + ENTRIES_MAX + fetcher::PAGES_MAX;
 
-/// Twice on each side, even if the mirror changes meanwhile.
-const TRIES: usize = 2 * Array::<()>::SIDES_MAX;
-
-/// A block that the index has named.
-#[derive(Clone, Copy)]
-struct Sought {
-    held: Held,
-    /// No snapshot sees it before this.
-    seen: Version,
-    sighting: Option<Sighting>,
-    tries: usize,
-}
+/// A block that the index has named, and the version before which no snapshot sees it.
+pub(crate) type Sought = (Held, Version, Option<Sighting>);
 
 struct Chunk {
+    tag: u64,
     place: Place,
-    sought: Option<Sought>,
+    /// Whether the same blocks follow from another side.
+    has_twin: bool,
     done: Option<Done>,
 }
 
 enum Plan {
-    /// The offsets still to read.
-    Scan(std::ops::Range<u32>),
-    /// The shards still searching, and what they have found.
-    Search(usize, Vec<Sought>),
+    /// The offsets still to read, from how many sides, and the side that comes next.
+    Scan { offsets: std::ops::Range<u32>, sides: usize, side: usize },
+    /// The shards still searching.
+    Search(usize),
 }
 
 struct Victim {
@@ -68,12 +64,14 @@ struct Draining {
     body: Option<Sequence>,
 }
 
-#[derive(Default)]
 pub(super) struct Cleaner {
     pub pacer: Pacer,
     ahead: bool,
     victim: Option<Victim>,
     chunks: VecDeque<Chunk>,
+    /// A chunk as its first side has it, and a bit for each block that another has not confirmed.
+    compared: Option<(Vec<Page>, u128)>,
+    pub fetcher: Fetcher<Sought>,
     /// The data entries still to come in the record being scanned.
     expected: VecDeque<(Entry, Place)>,
     entries: Vec<Entry>,
@@ -83,6 +81,7 @@ pub(super) struct Cleaner {
     fruitless: Option<(Sequence, u64, Tick)>,
     /// Whether the latest victim needs a search, which is slow and pays writers nothing.
     searched_last: bool,
+    evacuated_last: bool,
     /// Whether copies wait for a segment of the body to be freed.
     pub wants_segment: bool,
     /// Blocks that had no good copy to move.
@@ -90,7 +89,27 @@ pub(super) struct Cleaner {
 }
 
 impl Cleaner {
-    /// Thinks again, since the chain has changed.
+    pub fn new(cx: &Context) -> Self {
+        Self {
+            pacer: Pacer::default(),
+            ahead: cleans_ahead(cx),
+            victim: None,
+            chunks: VecDeque::new(),
+            compared: None,
+            fetcher: Fetcher::new(Owner::CleanerSearch),
+            expected: VecDeque::new(),
+            entries: Vec::new(),
+            copies: VecDeque::new(),
+            draining: VecDeque::new(),
+            fruitless: None,
+            searched_last: false,
+            evacuated_last: false,
+            wants_segment: false,
+            rotten: Vec::new(),
+        }
+    }
+
+    /// Thinks again, since the chain or the segments to empty have changed.
     pub fn reshape(&mut self, cx: &Context) {
         (self.ahead, self.fruitless) = (cleans_ahead(cx), None);
     }
@@ -106,18 +125,12 @@ impl Cleaner {
     }
 
     pub fn complete(&mut self, done: Done) {
-        let chunk = self.chunks.iter_mut().find(|chunk| chunk.place.0 == done.tag);
+        let chunk = self.chunks.iter_mut().find(|chunk| chunk.tag == done.tag);
         chunk.expect("a chunk for each read").done = Some(done);
     }
 
-    pub fn found(&mut self, (held, seen, sighting): (Held, Version, Option<Sighting>)) {
-        if let Some(Victim { plan: Plan::Search(_, found), .. }) = &mut self.victim {
-            found.push(Sought { held, seen, sighting, tries: 0 });
-        }
-    }
-
     pub fn searched(&mut self) {
-        if let Some(Victim { plan: Plan::Search(shards, _), .. }) = &mut self.victim {
+        if let Some(Victim { plan: Plan::Search(shards), .. }) = &mut self.victim {
             *shards -= 1;
         }
     }
@@ -152,11 +165,12 @@ impl Cleaner {
             headroom: space.headroom() + self.draining.len() as i64,
             ahead: self.ahead,
             sound_first: self.searched_last,
+            evacuated_last: self.evacuated_last,
         };
         let unchanged = |(sequence, live, at): (Sequence, u64, Tick)| {
             (sequence, live) == (appender.applied, space.live_blocks()) && cx.now < at + RETRY_AFTER
         };
-        if !need.exists(space)
+        if !need.exists(space, cx.now)
             || self.fruitless.is_some_and(unchanged) && space.leaving().is_empty()
         {
             return;
@@ -168,12 +182,15 @@ impl Cleaner {
         space.set_use(segment, Use::Cleaning);
         let geometry = &cx.members.geometry;
         self.searched_last = space.segment(segment).failures > 0;
+        self.evacuated_last = space.is_being_emptied(segment);
         let plan = if self.searched_last {
             let places = geometry.place(segment, 0)..geometry.place(segment + 1, 0);
             let shards = cx.mail.order_all(|| Order::Search(Seeker::Cleaner, places.clone()));
-            Plan::Search(shards, Vec::new())
+            Plan::Search(shards)
         } else {
-            Plan::Scan(0..space.live_end(segment))
+            let link = geometry.link_of(segment).expect("it is in use");
+            let sides = if space.segment(segment).has_crc { link.sides() } else { 1 };
+            Plan::Scan { offsets: 0..space.live_end(segment), sides, side: 0 }
         };
         self.expected.clear();
         self.pacer.forgive();
@@ -191,11 +208,19 @@ impl Cleaner {
             if done.result.is_err() {
                 done.pages.clear();
             }
-            match chunk.sought {
-                Some(sought) => self.examine(&parts.space, sought, done.pages.pop()),
-                None => self.sift(cx, &parts.space, chunk.place, &mut done.pages),
+            match self.compare(cx, done.pages) {
+                compared if chunk.has_twin => self.compared = Some(compared),
+                (mut pages, doubts) => {
+                    self.sift(cx, &parts.space, chunk.place, &mut pages, doubts);
+                    cx.chain.recycle(pages);
+                }
             }
-            cx.chain.recycle(done.pages);
+            progress = true;
+        }
+        while self.copies.len() < batch
+            && let Some((sought, fetched)) = self.fetcher.poll(cx, &parts.space)
+        {
+            self.examine(cx, sought, fetched);
             progress = true;
         }
         let all_read = self.read_ahead(cx) && self.chunks.is_empty();
@@ -231,7 +256,7 @@ impl Cleaner {
             let coming = space.retiring() > 0 || !self.draining.is_empty();
             self.wants_segment = coming && !self.pacer.is_urgent();
         }
-        let evacuating = space.is_leaving(victim.segment) && appender.is_settled();
+        let evacuating = space.is_being_emptied(victim.segment) && appender.is_settled();
         if !self.wants_segment
             && (evacuating || self.pacer.lets_cleaner_append(cx.now))
             && appender.has_room()
@@ -247,32 +272,41 @@ impl Cleaner {
     /// Returns whether nothing is left to read.
     fn read_ahead(&mut self, cx: &mut Context) -> bool {
         let victim = self.victim.as_mut().expect("working on it");
-        loop {
-            let (place, blocks, sought) = match &mut victim.plan {
-                Plan::Scan(offsets) if offsets.start == offsets.end => return true,
-                Plan::Search(0, found) if found.is_empty() => return true,
-                _ if self.chunks.len() == CHUNKS_MAX => return false,
-                Plan::Scan(offsets) => {
-                    let place = cx.geometry().place(victim.segment, offsets.start);
-                    let blocks = CHUNK_BLOCKS.min(offsets.end - offsets.start);
-                    offsets.start += blocks;
-                    (place, blocks, None)
-                }
-                Plan::Search(0, found) => {
-                    let sought = found.pop().expect("not empty");
-                    (sought.held.slot.place, 1, Some(sought))
-                }
-                Plan::Search(..) => return false,
-            };
-            let sides = sought.map_or(Sides::Best, |sought| Sides::Nth(sought.tries));
-            let pages = cx.blank_pages(blocks as usize);
-            cx.chain.submit((Owner::Cleaner, place.0), (Operation::Read, sides), place, pages);
-            self.chunks.push_back(Chunk { place, sought, done: None });
+        let Plan::Scan { offsets, sides, side } = &mut victim.plan else {
+            return matches!(victim.plan, Plan::Search(0)) && self.fetcher.is_empty();
+        };
+        while offsets.start < offsets.end && self.chunks.len() < CHUNKS_MAX {
+            let place = cx.geometry().place(victim.segment, offsets.start);
+            let blocks = CHUNK_BLOCKS.min(offsets.end - offsets.start);
+            let (tag, pages) = (place.0 + *side as u64, cx.blank_pages(blocks as usize));
+            let from = if *sides == 1 { Sides::Best } else { Sides::Nth(*side) };
+            cx.chain.submit((Owner::Cleaner, tag), (Operation::Read, from), place, pages);
+            *side = (*side + 1) % *sides;
+            offsets.start += if *side == 0 { blocks } else { 0 };
+            self.chunks.push_back(Chunk { tag, place, has_twin: *side > 0, done: None });
         }
+        offsets.start == offsets.end
     }
 
-    /// Keeps the live blocks of a chunk that agree with their headers.
-    fn sift(&mut self, cx: &Context, space: &Space, first: Place, pages: &mut Vec<Page>) {
+    /// Takes a chunk from one more side. It has no pages if it could not be read.
+    fn compare(&mut self, cx: &mut Context, pages: Vec<Page>) -> (Vec<Page>, u128) {
+        let Some((first, mut doubts)) = self.compared.take() else { return (pages, 0) };
+        for (at, page) in first.iter().enumerate() {
+            doubts |= u128::from(pages.get(at).is_none_or(|other| **other != **page)) << at;
+        }
+        cx.chain.recycle(pages);
+        (first, doubts)
+    }
+
+    /// Keeps the live blocks of a chunk that agree with their headers, and have no bit in `doubts`.
+    fn sift(
+        &mut self,
+        cx: &Context,
+        space: &Space,
+        first: Place,
+        pages: &mut Vec<Page>,
+        doubts: u128,
+    ) {
         if pages.is_empty() {
             self.expected.clear();
         }
@@ -284,47 +318,48 @@ impl Cleaner {
             }
             if !space.is_live(place) {
                 dead += 1;
-            } else if let Some(
-                Entry::Write { key, version, crc }
-                | Entry::Move { key, version, crc, rotten: false, .. },
-            ) = entry
-                && Crc::of(&page[..]) == crc
+            } else if let Some(entry) =
+                entry.filter(|it| !it.is_rotten() && doubts >> (place.0 - first.0) & 1 == 0)
+                && let Some((key, checksum)) = entry.key().zip(entry.checksum())
+                && cx.key().matches(&page, checksum)
             {
-                self.copies.push_back((
-                    Entry::Move { key, version, crc, from: place, rotten: false },
-                    page,
-                ));
+                let moved =
+                    Move::of_good(key, entry.version(), Slot { place, checksum }, &page, cx.key());
+                self.copies.push_back((Entry::Move(moved), page));
             }
         }
         self.pacer.passed_dead(space, dead);
     }
 
-    /// Keeps a block that agrees with the index, or else tries its next side. On the last try even
-    /// rotten bytes move: the index will still reject them.
-    fn examine(&mut self, space: &Space, sought: Sought, page: Option<Page>) {
-        let (Sought { held: Held { key, slot, .. }, seen, sighting, tries }, victim) =
-            (sought, self.victim.as_mut().expect("working"));
-        let crc = page.as_ref().map(|page| Crc::of(&page[..]));
-        let rotten = crc != Some(slot.crc);
-        if !space.is_live(slot.place) {
-            return;
-        }
-        if rotten && tries + 1 < TRIES {
-            if let Plan::Search(_, found) = &mut victim.plan {
-                found.push(Sought { tries: tries + 1, ..sought });
+    /// Even rotten bytes move, since the index will still reject them. But a stale side may have
+    /// the good copy, and could not be asked for it at another place.
+    fn examine(&mut self, cx: &Context, (held, seen, sighting): Sought, fetched: Fetched) {
+        let (Held { key, slot, .. }, victim) = (held, self.victim.as_ref().expect("working on it"));
+        let version = victim.version.min(seen);
+        let is_whole = || cx.geometry().link_at(slot.place).columns.iter().all(|side| !side.stale);
+        match fetched {
+            Fetched::Good(page) => {
+                let moved = Move::of_good(key, version, slot, &page, cx.key());
+                self.copies.push_back((Entry::Move(moved), page));
             }
-        } else if let Some((page, crc)) = page.zip(crc) {
-            let (version, from) = (victim.version.min(seen), slot.place);
-            self.copies.push_back((Entry::Move { key, version, crc, from, rotten }, page));
-            self.rotten.extend(sighting.filter(|_| rotten));
+            Fetched::Rotten(page) if is_whole() => {
+                let moved = Move::of_rotten(key, version, slot, &page, cx.key());
+                self.copies.push_back((Entry::Move(moved), page));
+                self.rotten.extend(sighting);
+            }
+            Fetched::Ambiguous => {
+                tracing::warn!(
+                    "the sides of a mirror differ under one checksum of format 1; see `skink scrub`"
+                )
+            }
+            Fetched::Rotten(_) | Fetched::Unreadable | Fetched::Gone => {}
         }
     }
 
     fn read_header(&mut self, cx: &Context, place: Place, page: &Page) {
-        if Header::decode(cx.store.salt(), cx.geometry(), place, page, &mut self.entries).is_some()
-        {
+        if Header::decode(cx.key(), cx.geometry(), place, page, &mut self.entries).is_some() {
             let data = record::with_places(place, &self.entries)
-                .filter(|(entry, _)| entry.crc().is_some());
+                .filter(|(entry, _)| entry.checksum().is_some());
             self.expected.clear();
             self.expected.extend(data);
         }

@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 
+use slab::Slab;
+
 use super::appender::Appender;
+use super::discards::LongDiscards;
 use super::flusher::Flusher;
 use super::space::Space;
 use super::watches::Watches;
@@ -10,10 +13,11 @@ use crate::catalog::{Access, Catalog};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::fair::Fair;
+use crate::format::checksum::Checksum;
 use crate::format::record::Entry;
-use crate::mail::{Message, ToPort};
+use crate::mail::{Message, Order, ToPort};
 use crate::numbers::{Sequence, Stamp, Version};
-use crate::request::{Edit, Request};
+use crate::request::{Edit, Growth, Request};
 use crate::settings::Safeguard;
 use crate::tx::conflicts::{Conflicts, Fragments};
 use crate::versions::timelines::Timelines;
@@ -36,13 +40,21 @@ pub(super) struct Commits {
     pub applied_version: Version,
     /// The most markers that the commits on their way to the shards can add.
     pub unapplied_markers: u64,
+    pub discards: LongDiscards,
+    /// Whether new long discards must wait, so that a checkpoint can begin.
+    holds_discards: bool,
+    held: Queue,
     bulk: Queue,
     bulk_in_progress: bool,
     /// Waiting for the blocks that they patch or compare.
     fetching: Queue,
     pub fetched: bool,
     ready: Fair<Box<Request>>,
+    /// In a full store, those that the shards are asked about, with the answers still to come.
+    probing: Slab<(Box<Request>, usize)>,
     unapplied: Waiting,
+    /// Long discards that are applied, and that the shards are still working on.
+    discarding: Waiting,
     unflushed: Waiting,
 }
 
@@ -56,22 +68,48 @@ impl Commits {
             last_version,
             applied_version: last_version,
             unapplied_markers: 0,
+            discards: LongDiscards::default(),
+            holds_discards: false,
+            held: Queue::new(),
             bulk: Queue::new(),
             bulk_in_progress: false,
             fetching: Queue::new(),
             fetched: false,
             ready: Fair::default(),
+            probing: Slab::new(),
             unapplied: Waiting::new(),
+            discarding: Waiting::new(),
             unflushed: Waiting::new(),
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.bulk.is_empty()
+    /// Whether any has yet to be appended.
+    pub fn has_edits(&self) -> bool {
+        !(self.bulk.is_empty()
+            && self.held.is_empty()
             && self.fetching.is_empty()
-            && self.ready.is_empty()
+            && self.probing.is_empty()
+            && self.ready.is_empty())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.has_edits()
             && self.unapplied.is_empty()
+            && self.discarding.is_empty()
             && self.unflushed.is_empty()
+    }
+
+    pub fn hold_discards(
+        &mut self,
+        cx: &mut Context,
+        appender: &Appender,
+        catalog: &Catalog,
+        holds: bool,
+    ) {
+        self.holds_discards = holds;
+        while let Some(request) = self.held.pop_front_if(|_| !holds) {
+            self.receive(cx, appender, catalog, request);
+        }
     }
 
     #[inline]
@@ -92,6 +130,9 @@ impl Commits {
             // A flush covers all that a read can have seen, even if that is not yet acknowledged.
             let at = self.unapplied.partition_point(|(at, _)| *at <= appender.dispatched);
             return self.unapplied.insert(at, (appender.dispatched, request));
+        }
+        if self.holds_discards && LongDiscards::ranges_of(cx, &request) > 0 {
+            return self.held.push_back(request);
         }
         let (mut blocks, mut needs_bases) = (0u64, false);
         for edit in &request.edits {
@@ -147,6 +188,39 @@ impl Commits {
             _ => 0,
         };
         self.ready.front().map_or(0, |request| request.edits.iter().map(hidden).sum())
+    }
+
+    /// The blocks by which it makes the store fuller, if that is known. `changes` counts those begun
+    /// in the catalog. A replica goes on showing what an update replaces.
+    pub fn next_growth(&mut self, changes: u64) -> Option<u64> {
+        let request = self.ready.front().expect("a commit is ready");
+        let known = request.growth.filter(|growth| growth.changes == changes);
+        known.map(|growth| growth.blocks).or((request.round != 0).then(|| request.data_blocks()))
+    }
+
+    /// Sets it aside until the shards have said which of its blocks free others.
+    pub fn probe_next(&mut self, cx: &mut Context, changes: u64) {
+        let (mut request, slot) =
+            (self.ready.pop().expect("a commit is ready"), self.probing.vacant_key());
+        for edit in
+            request.edits.iter().filter(|it| matches!(it, Edit::Put { .. } | Edit::Patch { .. }))
+        {
+            let key = edit.extent().first();
+            cx.mail.order(cx.store.stripes().owner(key.lba), Order::Probe(slot, key));
+        }
+        request.growth = Some(Growth { blocks: 0, changes });
+        let answers = request.data_blocks() as usize;
+        self.probing.insert((request, answers));
+    }
+
+    pub fn probed(&mut self, catalog: &Catalog, slot: usize, grows: bool) {
+        let (request, answers) = &mut self.probing[slot];
+        request.growth.iter_mut().for_each(|growth| growth.blocks += u64::from(grows));
+        *answers -= 1;
+        if *answers == 0 {
+            let (request, _) = self.probing.remove(slot);
+            self.enqueue(catalog, request);
+        }
     }
 
     /// Fails the commit whose turn it is.
@@ -219,6 +293,8 @@ impl Commits {
         let version = self.last_version;
         (request.version, request.markers) = (Some(version), markers);
         self.unapplied_markers += markers;
+        self.discards
+            .expect(version, LongDiscards::ranges_of(cx, &request) * cx.store.settings.cores);
         request.stamp = named
             .map(|(volume, _)| self.timelines.appended(volume, version, chosen.map(|it| it.1)));
         for edits in request.edits.chunk_by(|a, b| a.extent().volume == b.extent().volume) {
@@ -244,7 +320,10 @@ impl Commits {
         );
         let edits = request.edits.drain(..).filter_map(|edit| self.watches.resolve(edit));
         let entries = edits.map(|edit| match edit {
-            Edit::Put { key, page, crc } => (Entry::Write { key, version, crc }, Some(page)),
+            Edit::Put { key, page, checksum } => {
+                debug_assert_ne!(checksum, Checksum::LOST, "its port gives it one");
+                (Entry::Write { key, version, checksum }, Some(page))
+            }
             discard => (Entry::Discard { extent: discard.extent(), version }, None),
         });
         let sequence =
@@ -266,13 +345,10 @@ impl Commits {
     pub fn acknowledge(&mut self, cx: &mut Context, applied: Sequence, flusher: &mut Flusher) {
         while let Some((sequence, request)) = self.unapplied.pop_front_if(|(at, _)| *at <= applied)
         {
-            self.unapplied_markers -= request.markers;
             self.applied_version = request.version.unwrap_or(self.applied_version);
-            if request.durable && !cx.store.settings.omits(Safeguard::FlushBeforeAcknowledging) {
-                flusher.request_through(sequence);
-                self.unflushed.push_back((sequence, request));
-            } else {
-                self.answer(cx, request, Ok(()));
+            match request.version.filter(|&version| self.discards.has(version)) {
+                Some(_) => self.discarding.push_back((sequence, request)),
+                None => self.conclude(cx, flusher, (sequence, request)),
             }
         }
         while let Some((_, request)) = self.unflushed.pop_front_if(|(at, _)| *at <= flusher.flushed)
@@ -281,13 +357,46 @@ impl Commits {
         }
     }
 
+    /// One shard has finished one range of a long discard.
+    pub fn cleared(&mut self, cx: &mut Context, flusher: &mut Flusher, version: Version) {
+        let is_it = |(_, request): &(_, Box<Request>)| request.version == Some(version);
+        if self.discards.answered(version)
+            && let Some(waiting) =
+                self.discarding.iter().position(is_it).and_then(|at| self.discarding.remove(at))
+        {
+            self.conclude(cx, flusher, waiting);
+        }
+    }
+
+    /// Answers a commit that the shards have carried out, or has it wait for a flush.
+    #[inline]
+    fn conclude(
+        &mut self,
+        cx: &mut Context,
+        flusher: &mut Flusher,
+        (sequence, request): (Sequence, Box<Request>),
+    ) {
+        self.unapplied_markers -= request.markers;
+        if request.durable && !cx.store.settings.omits(Safeguard::FlushBeforeAcknowledging) {
+            flusher.request_through(sequence);
+            let at = self.unflushed.partition_point(|(at, _)| *at <= sequence);
+            self.unflushed.insert(at, (sequence, request));
+        } else {
+            self.answer(cx, request, Ok(()));
+        }
+    }
+
     /// After a device has failed: nothing more will be written or flushed.
     pub fn refuse_all(&mut self, cx: &mut Context, appender: &Appender, catalog: &Catalog) {
+        self.hold_discards(cx, appender, catalog, false);
         while self.next_blocks(cx, appender, catalog).is_some() {
             self.refuse_next(cx, IoError::ReadOnly);
         }
-        while let Some((_, request)) =
-            self.unapplied.pop_front().or_else(|| self.unflushed.pop_front())
+        while let Some((_, request)) = self
+            .unapplied
+            .pop_front()
+            .or_else(|| self.discarding.pop_front())
+            .or_else(|| self.unflushed.pop_front())
         {
             self.answer(cx, request, Err(IoError::ReadOnly));
         }

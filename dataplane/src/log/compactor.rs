@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use skink_drivers::{Operation, Page};
 
-use super::appender::{Appender, move_order, pad};
+use super::appender::{Appender, pad};
 use super::space::Space;
 use super::victims::tail_links;
 use crate::chain::{Owner, Sides};
@@ -84,7 +84,7 @@ impl Compactor {
         }
         let place = geometry.place(segment, offset);
         let header = Header { in_body: true, ..log.header(log.last(), place, false) };
-        header.encode(&entries, cx.store.salt(), pages[0].bytes_mut());
+        header.encode(&entries, cx.key(), pages[0].bytes_mut());
         let end = offset + pages.len() as u32;
         pad(&mut pages, geometry.segment_blocks - end);
         self.records.push_back(Record { place, entries, completed: false, unanswered: 0 });
@@ -108,6 +108,11 @@ impl Compactor {
         self.record(sequence).completed = true;
     }
 
+    /// A record has met a dead sector. Its blocks stay where they were, for the cleaner's next try.
+    pub fn abandon(&mut self, sequence: Sequence) {
+        self.record(sequence).entries.clear();
+    }
+
     pub fn answered(&mut self, sequence: Sequence) {
         self.record(sequence).unanswered -= 1;
     }
@@ -117,7 +122,7 @@ impl Compactor {
         let before = (self.dispatched, self.applied, self.closed.len());
         if let Some((segment, _)) = self.open {
             let link = cx.geometry().link_of(segment).expect("it is open").id();
-            if space.is_leaving(segment) || tail_links(cx, tail).contains(&link) {
+            if space.is_being_emptied(segment) || tail_links(cx, tail).contains(&link) {
                 self.close();
             }
         }
@@ -126,9 +131,9 @@ impl Compactor {
             let (sequence, stripes) = (self.dispatched, cx.store.stripes());
             let record = self.record(sequence);
             for (entry, place) in record::with_places(record.place, &record.entries) {
-                let (key, order) = move_order(entry, place).expect("it writes only moves");
+                let Entry::Move(moved) = entry else { unreachable!("it writes only moves") };
                 space.mark_live(place);
-                cx.mail.order(stripes.owner(key.lba), order);
+                cx.mail.order(stripes.owner(moved.key.lba), Order::Move(moved, place));
             }
             record.unanswered = cx.mail.order_all(|| Order::Mark(Stream::Body, sequence));
         }

@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 
-use skink_drivers::{Crc, Operation};
+use skink_drivers::Operation;
 
 use super::space::{Space, Use};
 use crate::chain::{Owner, Sides};
 use crate::context::Context;
+use crate::format::checksum::Checksum;
 use crate::format::journal::{Delta, PageHeader, PageKind, Pair, Payload};
 use crate::numbers::{Epoch, JournalPosition};
 
@@ -20,8 +21,10 @@ pub(crate) struct Journal {
     pairs: VecDeque<Pair>,
     start: JournalPosition,
     submitted: JournalPosition,
-    last_crc: Crc,
+    last_checksum: Checksum,
     writes_in_flight: usize,
+    /// Whether one copy of the pages in flight has met a dead sector.
+    has_lost_copy: bool,
     queued: VecDeque<Payload>,
     open: Payload,
     /// While a checkpoint is being made, the end of its pages: hurry to there, and stop.
@@ -34,7 +37,7 @@ impl Journal {
         segment_blocks: u32,
         pairs: VecDeque<Pair>,
         stored: std::ops::Range<JournalPosition>,
-        last_crc: Crc,
+        last_checksum: Checksum,
     ) -> Self {
         Self {
             epoch,
@@ -42,8 +45,9 @@ impl Journal {
             pairs,
             start: stored.start,
             submitted: stored.end,
-            last_crc,
+            last_checksum,
             writes_in_flight: 0,
+            has_lost_copy: false,
             queued: VecDeque::new(),
             open: Payload::new(PageKind::Runs),
             cut: None,
@@ -106,13 +110,23 @@ impl Journal {
         self.queued.len() > 16 * BATCH_PAGES
     }
 
+    pub fn is_busy(&self) -> bool {
+        self.queued.len() > 4 * BATCH_PAGES
+    }
+
+    /// Goes on without one copy of the pages in flight, unless that is the last.
+    pub fn lose_copy(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_lost_copy, true)
+    }
+
     pub fn pair_at(&self, position: JournalPosition) -> Pair {
         self.pairs[(position.0 / self.segment_blocks - self.start.0 / self.segment_blocks) as usize]
     }
 
     /// The checksum of the last page before the cut, once all of them have been written.
-    pub fn written_to_cut(&self) -> Option<Crc> {
-        (self.cut == Some(self.submitted) && self.writes_in_flight == 0).then_some(self.last_crc)
+    pub fn written_to_cut(&self) -> Option<Checksum> {
+        (self.cut == Some(self.submitted) && self.writes_in_flight == 0)
+            .then_some(self.last_checksum)
     }
 
     /// A durable root now starts at `start`.
@@ -151,14 +165,15 @@ impl Journal {
             let header = PageHeader {
                 epoch: self.epoch,
                 position: self.submitted,
-                previous: self.last_crc,
+                previous: self.last_checksum,
                 next,
             };
             let (payload, mut page) = (self.queued.pop_front().expect("counted"), cx.pages.take());
-            self.last_crc = payload.encode(header, cx.store.salt(), page.bytes_mut());
+            self.last_checksum = payload.encode(header, cx.key(), page.bytes_mut());
             self.submitted = self.submitted + 1;
             pages.push(page);
         }
+        self.has_lost_copy = false;
         let mut copy = cx.chain.list();
         copy.extend(pages.iter().cloned());
         for (segment, pages) in pair.into_iter().zip([pages, copy]) {

@@ -99,7 +99,9 @@ impl Labeller {
         }
         for (&member, device) in &members.devices {
             let mut submit = |cx: &mut Context, operation, block, pages| {
-                cx.chain.submit_to(Owner::Labeller, member, Io::new(operation, block, pages, 0));
+                // The two copies that are written together share a tag.
+                let tag = members.geometry.generation << 1 | step as u64 >> 1;
+                cx.chain.submit_to(Owner::Labeller, member, Io::new(operation, block, pages, tag));
                 self.outstanding += 1;
             };
             if step % 2 == 1 {

@@ -1,95 +1,38 @@
-//! Reads live blocks from every side of their link, and rewrites the bad copies from good ones.
+//! Reads live blocks from every side of their link, and has the bad copies rewritten from good ones.
 //!
-//! It serves three callers: a read that found a bad copy, a scrub, and the filling of a recruit.
-//! The last two make a *pass*, which asks the index for a range of places at a time, and then reads
-//! them in order. The index's checksum alone says which copy is good.
+//! It serves a read that found a bad copy, and the passes of a scrub, a rescue and a rebuild. The
+//! index's checksum alone says which copy is good. What cannot be mended in its place, a dead sector
+//! or a lost header, is mended by having the cleaner empty the segment.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
+use std::collections::VecDeque;
 
-use skink_drivers::{Crc, Io, Operation, Page};
-
+use super::pass::{Findings, Pass, Purpose, Wanted};
+use super::repair::Copies;
 use super::space::Space;
-use crate::chain::{Done, Owner, Sides};
+use crate::chain::{Done, Sides};
 use crate::context::Context;
+use crate::format::checksum::Choice;
 use crate::format::record::{self, ENTRIES_MAX, Header};
-use crate::mail::{Order, Seeker};
-use crate::numbers::{Held, Key, Place, SegmentId, Slot};
+use crate::numbers::{Held, Key, MemberId, SegmentId, Slot};
+use crate::settings::Safeguard;
 use crate::shard::history::Sighting;
-use crate::topology::Array;
 
-const UNIT_BLOCKS: u64 = Io::PAGES_MAX as u64;
-pub(crate) const PAGES_MAX: usize = Array::<()>::SIDES_MAX * Io::PAGES_MAX;
-/// Each search walks the whole index, so a pass makes this many at most.
-const SEARCHES: u32 = 64;
 const SUSPECTS_MAX: usize = 4096;
 /// Dead blocks that a recruit is given too, to save a write.
 const GAP_BLOCKS_MAX: usize = 32;
 
-#[derive(Clone, Copy)]
-struct Wanted {
-    key: Key,
-    sighting: Option<Sighting>,
-    slot: Slot,
-    /// Its segment's, when the index had it.
-    life: u32,
-}
-
-impl Wanted {
-    fn new(space: &Space, key: Key, slot: Slot, sighting: Option<Sighting>) -> Self {
-        Self {
-            key,
-            sighting,
-            slot,
-            life: space.segment(space.geometry.segment_of(slot.place)).life,
-        }
-    }
-
-    fn is_live(&self, space: &Space) -> bool {
-        let segment = space.segment(space.geometry.segment_of(self.slot.place));
-        segment.life == self.life && space.is_live(self.slot.place)
-    }
-}
-
-/// What a pass has found.
-#[derive(Default)]
-pub(super) struct Findings {
-    pub blocks: u64,
-    pub repaired: u64,
-    /// Blocks with no good copy.
-    pub bad: Vec<Sighting>,
-}
-
-struct Pass {
-    /// The segments not yet searched for, and how many each search takes.
-    unsought: Range<SegmentId>,
-    step: u32,
-    searching: usize,
-    found: BTreeMap<SegmentId, Vec<Wanted>>,
-    /// What is left of one segment, by place, and where its next unit may begin.
-    current: VecDeque<Wanted>,
-    floor: Place,
-    /// Blocks to read again, one at a time, before giving them up.
-    doubtful: Vec<Wanted>,
-    findings: Findings,
-}
-
 /// One transfer's worth of one segment.
 struct Unit {
-    first: Place,
-    blocks: usize,
+    copies: Copies,
     wanted: Vec<Wanted>,
     purpose: Purpose,
-    /// By side; `None` if it could not be read.
-    copies: Vec<Option<Vec<Page>>>,
-    outstanding: usize,
+    stage: Stage,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Purpose {
-    Suspect,
-    FirstReading,
-    SecondReading,
+enum Stage {
+    Reading,
+    Writing,
+    ReadingBack,
 }
 
 #[derive(Default)]
@@ -97,6 +40,8 @@ pub(super) struct Mender {
     suspects: VecDeque<Wanted>,
     pass: Option<Pass>,
     unit: Option<Unit>,
+    /// Segments for the log to empty, each with the device that has a dead sector there, if one does.
+    pub condemned: Vec<(SegmentId, Option<MemberId>)>,
 }
 
 impl Mender {
@@ -112,17 +57,8 @@ impl Mender {
     }
 
     /// The pass before must have been taken.
-    pub fn start_pass(&mut self, segments: Range<SegmentId>) {
-        self.pass = Some(Pass {
-            step: (segments.end.0 - segments.start.0).div_ceil(SEARCHES),
-            unsought: segments,
-            searching: 0,
-            found: BTreeMap::new(),
-            current: VecDeque::new(),
-            floor: Place(0),
-            doubtful: Vec::new(),
-            findings: Findings::default(),
-        });
+    pub fn start(&mut self, pass: Pass) {
+        self.pass = Some(pass);
     }
 
     pub fn findings(&mut self) -> Option<&mut Findings> {
@@ -136,20 +72,16 @@ impl Mender {
     /// Ends the pass if it has finished; or, with `abandon`, as soon as nothing is in flight.
     pub fn take_pass(&mut self, abandon: bool) -> Option<Findings> {
         let reading = self.unit.as_ref().is_some_and(|unit| unit.purpose != Purpose::Suspect);
-        let finished = |pass: &Pass| {
-            pass.unsought.is_empty()
-                && pass.found.is_empty()
-                && pass.current.is_empty()
-                && pass.doubtful.is_empty()
-        };
-        let over = |pass: &mut Pass| !reading && pass.searching == 0 && (abandon || finished(pass));
+        let over =
+            |pass: &mut Pass| !reading && pass.searching == 0 && (abandon || pass.is_finished());
         self.pass.take_if(over).map(|pass| pass.findings)
     }
 
     pub fn found(&mut self, space: &Space, held: Held, sighting: Option<Sighting>) {
-        let pass = self.pass.as_mut().expect("it outlasts its searches");
-        let wanted = Wanted::new(space, held.key, held.slot, sighting);
-        pass.found.entry(space.geometry.segment_of(held.slot.place)).or_default().push(wanted);
+        self.pass
+            .as_mut()
+            .expect("it outlasts its searches")
+            .found(space, held.key, held.slot, sighting);
     }
 
     pub fn searched(&mut self) {
@@ -157,170 +89,173 @@ impl Mender {
     }
 
     pub fn complete(&mut self, cx: &mut Context, done: Done) {
-        let unit = self.unit.as_mut().expect("a unit for each transfer");
-        unit.outstanding -= 1;
-        if done.operation == Operation::Read && done.result.is_ok() {
-            unit.copies[done.tag as usize] = Some(done.pages);
-        } else {
-            cx.chain.recycle(done.pages);
-        }
+        self.unit.as_mut().expect("a unit for each transfer").copies.complete(cx, done);
     }
 
     /// Returns whether it got anywhere.
     pub fn poll(&mut self, cx: &mut Context, space: &mut Space) -> bool {
-        let Some(mut unit) = self.unit.take_if(|unit| unit.outstanding == 0) else {
+        let Some(mut unit) = self.unit.take_if(|unit| !unit.copies.is_waiting()) else {
             return self.unit.is_none() && self.begin(cx, space);
         };
-        if unit.copies.is_empty() {
-            space.mending = None;
-        } else {
-            self.mend(cx, space, &mut unit);
-            unit.copies.drain(..).flatten().for_each(|pages| cx.chain.recycle(pages));
-            self.unit = Some(unit);
-        }
+        unit.stage = match unit.stage {
+            Stage::Reading => {
+                self.mend(cx, space, &mut unit);
+                Stage::Writing
+            }
+            Stage::Writing => {
+                unit.copies.read_back(cx);
+                Stage::ReadingBack
+            }
+            Stage::ReadingBack => {
+                self.count_repairs(cx, &unit);
+                space.mending = None;
+                return true;
+            }
+        };
+        self.unit = Some(unit);
         true
     }
 
     fn begin(&mut self, cx: &mut Context, space: &mut Space) -> bool {
-        let single = |wanted: Wanted, purpose| (wanted.slot.place, vec![wanted], purpose);
         let (first, mut wanted, purpose) = match (self.suspects.pop_front(), &mut self.pass) {
-            (Some(suspect), _) => single(suspect, Purpose::Suspect),
-            (None, Some(pass)) if pass.searching == 0 => match pass.doubtful.pop() {
-                Some(doubtful) => single(doubtful, Purpose::SecondReading),
-                None if pass.current.is_empty() => return pass.refill(cx),
-                None => {
-                    let (first, wanted) = pass.next_unit();
-                    (first, wanted, Purpose::FirstReading)
-                }
+            (Some(suspect), _) => (suspect.slot.place, vec![suspect], Purpose::Suspect),
+            (None, Some(pass)) if pass.searching == 0 => match pass.next(space) {
+                Some(stretch) => stretch,
+                None => return pass.refill(cx),
             },
             (None, _) => return false,
         };
         wanted.retain(|wanted| wanted.is_live(space));
         // Ending at a live block keeps clear of the records that are still being written.
         let Some(last) = wanted.last() else { return true };
-        let (blocks, sides) =
-            (last.slot.place.0 - first.0 + 1, cx.geometry().link_at(first).sides());
-        for side in 0..sides {
-            let (tag, pages) = ((Owner::Mender, side as u64), cx.blank_pages(blocks as usize));
-            cx.chain.submit(tag, (Operation::Read, Sides::Nth(side)), first, pages);
-        }
+        let donor = self.pass.as_ref().and_then(|pass| pass.donor).filter(|donor| match purpose {
+            Purpose::Suspect => false,
+            Purpose::FirstReading => {
+                donor.is_compared && wanted.iter().any(|it| it.slot.checksum.is_crc())
+            }
+            Purpose::SecondReading | Purpose::Header => true,
+        });
+        let copies = Copies::read(cx, first, (last.slot.place.0 - first.0 + 1) as usize, donor);
         space.mending = Some(cx.geometry().segment_of(first));
-        let (blocks, copies) = (blocks as usize, (0..sides).map(|_| None).collect());
-        self.unit = Some(Unit { first, blocks, wanted, purpose, copies, outstanding: sides });
+        self.unit = Some(Unit { copies, wanted, purpose, stage: Stage::Reading });
         true
     }
 
     /// Finds a good copy of each block that matters, and starts the writes.
     fn mend(&mut self, cx: &mut Context, space: &Space, unit: &mut Unit) {
-        let mut pass = self.pass.as_mut().filter(|_| unit.purpose != Purpose::Suspect);
-        let copies = |at: usize| unit.copies.iter().flatten().map(move |pages| &pages[at]);
-        let mut good: Vec<Option<&Page>> = vec![None; unit.blocks];
-        if let Some(pass) = &pass {
-            let later = pass.current.iter().take(ENTRIES_MAX);
-            let owned: Vec<Wanted> = unit.wanted.iter().chain(later).copied().collect();
-            for (at, good) in good.iter_mut().enumerate() {
-                *good =
-                    copies(at).find(|page| is_header_of(cx, &owned, unit.first + at as u64, page));
-            }
+        let (Unit { copies, wanted, purpose, .. }, mut ambiguous) = (unit, Vec::new());
+        let mut pass = self.pass.as_mut().filter(|_| *purpose != Purpose::Suspect);
+        if let Some(pass) = &mut pass {
+            let later = pass.current.iter_mut().take(ENTRIES_MAX);
+            let doubtful = pass
+                .doubtful
+                .iter_mut()
+                .map(|(wanted, _)| wanted)
+                .filter(|_| *purpose == Purpose::Header);
+            find_headers(cx, copies, wanted.iter_mut().chain(later).chain(doubtful).collect());
+            pass.doubtful
+                .retain(|(wanted, purpose)| *purpose != Purpose::Header || !wanted.has_header);
         }
-        for wanted in &unit.wanted {
-            let at = (wanted.slot.place.0 - unit.first.0) as usize;
-            good[at] = copies(at).find(|page| Crc::of(&page[..]) == wanted.slot.crc);
-            match (&mut pass, good[at], unit.purpose) {
-                (None, ..) => {}
-                (Some(pass), None, Purpose::FirstReading) => pass.doubtful.push(*wanted),
-                (Some(pass), good, _) => {
-                    let lost = good.is_none() && wanted.is_live(space);
-                    pass.findings.bad.extend(wanted.sighting.filter(|_| lost));
-                    pass.findings.blocks += 1;
-                    cx.counters().media_errors.add(lost.into());
+        for wanted in wanted.iter() {
+            let at = (wanted.slot.place.0 - copies.first.0) as usize;
+            let choice = cx.key().choose(copies.of(at).cloned(), wanted.slot.checksum);
+            if let Some(pass) = &mut pass {
+                let segment = space.geometry.segment_of(wanted.slot.place);
+                let Findings { blocks, damage, condemned, .. } = &mut pass.findings;
+                let is_headerless =
+                    !wanted.has_header && !cx.store.settings.omits(Safeguard::VerifyHeaders);
+                match (&choice, *purpose) {
+                    _ if !wanted.is_live(space) => {}
+                    (_, Purpose::Header) if is_headerless => {
+                        condemned.entry(segment).or_insert(1);
+                        self.condemned.push((segment, None));
+                    }
+                    (_, Purpose::Header) => {}
+                    (Choice::Good(_), _) => {
+                        pass.doubtful.extend(is_headerless.then_some((*wanted, Purpose::Header)))
+                    }
+                    (Choice::Ambiguous(_), _) => damage.ambiguous.extend(wanted.sighting),
+                    (Choice::None, Purpose::FirstReading) => {
+                        pass.doubtful.push((*wanted, Purpose::SecondReading));
+                        continue;
+                    }
+                    (Choice::None, _) => {
+                        damage.lost.extend(wanted.sighting);
+                        cx.counters().media_errors.add(1);
+                    }
                 }
+                *blocks += u64::from(*purpose != Purpose::Header);
+            }
+            match choice {
+                Choice::Good(page) => copies.good[at] = Some(page),
+                Choice::Ambiguous(page) => ambiguous.push((at, page)),
+                Choice::None => {}
             }
         }
-        let mut writes = 0;
-        for (side, copy) in unit.copies.iter().enumerate() {
-            let mut needed = good.clone();
-            for (needed, page) in needed.iter_mut().zip(copy.iter().flatten()) {
-                needed.take_if(|good| ***good == **page);
+        copies.repair(cx);
+        if pass.is_some() && cx.chain.has_recruit() {
+            let mut blocks = copies.good.clone();
+            ambiguous.into_iter().for_each(|(at, page)| blocks[at] = Some(page));
+            let given: Vec<usize> = (0..blocks.len()).filter(|&at| blocks[at].is_some()).collect();
+            for pair in given.windows(2).filter(|pair| pair[1] - pair[0] <= GAP_BLOCKS_MAX) {
+                // At a live place, the recruit may have the only good copy.
+                let dead =
+                    (pair[0] + 1..pair[1]).filter(|&at| !space.is_live(copies.first + at as u64));
+                dead.for_each(|at| blocks[at] = copies.of(at).next().cloned());
             }
-            let repaired = needed.iter().flatten().count() as u64;
+            copies.write(cx, Sides::Recruit, &blocks);
+        }
+    }
+
+    fn count_repairs(&mut self, cx: &Context, unit: &Unit) {
+        let segment = cx.geometry().segment_of(unit.copies.first);
+        let mut pass = self.pass.as_mut().filter(|_| unit.purpose != Purpose::Suspect);
+        for (member, repaired, failed) in
+            unit.copies.outcomes().filter(|it| cx.members.devices.contains_key(&it.0))
+        {
             let before = cx.counters().blocks_repaired.get();
             cx.counters().blocks_repaired.add(repaired);
             // A dying device must not flood the log.
             if (before + repaired).checked_ilog2() != before.checked_ilog2() {
-                let link = &cx.geometry().link_at(unit.first).columns;
-                let devices = link.spell(|side| cx.members.name(side.member).to_owned());
+                let name = cx.members.name(member);
                 tracing::warn!(
-                    "{devices}: rewriting bad copies from a mirror; {} so far",
+                    "{name}: rewriting bad copies from a mirror; {} so far",
                     before + repaired
                 );
             }
-            pass.iter_mut().for_each(|pass| pass.findings.repaired += repaired);
-            writes += write_runs(cx, Sides::Nth(side), unit.first, &needed);
-        }
-        if pass.is_some() && cx.chain.has_recruit() {
-            let live: Vec<usize> = (0..unit.blocks).filter(|&at| good[at].is_some()).collect();
-            for pair in live.windows(2).filter(|pair| pair[1] - pair[0] <= GAP_BLOCKS_MAX) {
-                (pair[0] + 1..pair[1]).for_each(|at| good[at] = copies(at).next());
+            self.condemned.extend((failed > 0).then_some((segment, Some(member))));
+            if let Some(Pass { findings, .. }) = &mut pass {
+                findings.repaired += repaired;
+                if failed > 0 {
+                    *findings.condemned.entry(segment).or_default() += failed;
+                }
             }
-            writes += write_runs(cx, Sides::Recruit, unit.first, &good);
         }
-        unit.outstanding = writes;
     }
 }
 
-impl Pass {
-    /// Takes the next segment, or asks the index for more. Returns whether anything was left.
-    fn refill(&mut self, cx: &mut Context) -> bool {
-        let geometry = &cx.members.geometry;
-        if let Some((segment, mut wanted)) = self.found.pop_first() {
-            wanted.sort_unstable_by_key(|wanted| wanted.slot.place);
-            (self.current, self.floor) = (wanted.into(), geometry.place(segment, 0));
-        } else if !self.unsought.is_empty() {
-            let end = self.unsought.end.min(self.unsought.start + self.step);
-            let start = std::mem::replace(&mut self.unsought.start, end);
-            let places = geometry.place(start, 0)..geometry.place(end, 0);
-            self.searching = cx.mail.order_all(|| Order::Search(Seeker::Mender, places.clone()));
-        } else {
-            return false;
-        }
-        true
-    }
-
-    /// It begins early enough to hold the header of its first block.
-    fn next_unit(&mut self) -> (Place, Vec<Wanted>) {
-        let lead = self.current[0].slot.place.0.saturating_sub(ENTRIES_MAX as u64);
-        let first = self.floor.max(Place(lead));
-        let count = self.current.partition_point(|wanted| wanted.slot.place < first + UNIT_BLOCKS);
-        self.floor = self.current[count - 1].slot.place;
-        (first, self.current.drain(..count).collect())
-    }
-}
-
-/// Whether `page` is the header of a record that holds one of `blocks`, which are in order. Any
-/// other header may be left from the segment's earlier life.
-fn is_header_of(cx: &Context, blocks: &[Wanted], place: Place, page: &Page) -> bool {
+/// Takes as good each header that names one of `blocks`, and notes that in those. Any other header
+/// may be left from the segment's earlier life.
+fn find_headers(cx: &Context, copies: &mut Copies, mut blocks: Vec<&mut Wanted>) {
+    blocks.sort_by_key(|wanted| wanted.slot.place);
     let mut entries = Vec::new();
-    Header::decode(cx.store.salt(), cx.geometry(), place, page, &mut entries).is_some()
-        && record::with_places(place, &entries).any(|(entry, place)| {
-            let found = blocks.binary_search_by_key(&place, |wanted| wanted.slot.place);
-            found.is_ok_and(|at| {
-                (entry.key(), entry.crc()) == (Some(blocks[at].key), Some(blocks[at].slot.crc))
-            })
-        })
-}
-
-/// Writes the blocks that are given, and returns how many transfers that takes.
-fn write_runs(cx: &mut Context, sides: Sides, mut place: Place, blocks: &[Option<&Page>]) -> usize {
-    let mut writes = 0;
-    for run in blocks.chunk_by(|a, b| a.is_some() == b.is_some()) {
-        if run[0].is_some() {
-            let mut pages = cx.chain.list();
-            pages.extend(run.iter().flatten().map(|&page| page.clone()));
-            cx.chain.submit((Owner::Mender, 0), (Operation::Write, sides), place, pages);
-            writes += 1;
-        }
-        place = place + run.len() as u64;
+    for at in 0..copies.good.len() {
+        let place = copies.first + at as u64;
+        let header = copies.of(at).find(|page| {
+            let mut names_one = false;
+            if Header::decode(cx.key(), cx.geometry(), place, page, &mut entries).is_some() {
+                for (entry, place) in record::with_places(place, &entries) {
+                    let Ok(at) = blocks.binary_search_by_key(&place, |it| it.slot.place) else {
+                        continue;
+                    };
+                    let Wanted { key, slot, has_header, .. } = &mut *blocks[at];
+                    let is_it =
+                        (entry.key(), entry.checksum()) == (Some(*key), Some(slot.checksum));
+                    (*has_header, names_one) = (*has_header || is_it, names_one || is_it);
+                }
+            }
+            names_one
+        });
+        copies.good[at] = header.cloned();
     }
-    writes
 }

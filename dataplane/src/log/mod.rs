@@ -1,23 +1,31 @@
 //! The one writer of the chain, which puts every commit in order.
 //!
-//! This file routes messages and completions to the parts, and decides when a commit may enter.
+//! This file routes messages and completions to the parts, and polls them.
 
+mod admission;
 pub(crate) mod appender;
 mod appraiser;
 mod checkpointer;
 mod cleaner;
 mod commits;
 mod compactor;
+mod defects;
+mod discards;
+mod fetcher;
 mod flusher;
+mod folding;
 mod inquiries;
 pub(crate) mod journal;
 mod keeper;
 mod labeller;
+mod marks;
 mod mender;
 mod pacer;
+mod pass;
 mod placement;
 mod reclaimer;
 mod registrar;
+mod repair;
 mod report;
 mod scribe;
 pub(crate) mod space;
@@ -29,6 +37,7 @@ mod watches;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use appender::Appender;
@@ -38,10 +47,12 @@ use cleaner::Cleaner;
 use commits::Commits;
 use compactor::Compactor;
 use flusher::Flusher;
+use folding::Folding;
 use inquiries::Inquiries;
 use journal::Journal;
 use keeper::Keeper;
 use labeller::Labeller;
+use marks::Marks;
 use mender::Mender;
 use reclaimer::Reclaimer;
 use registrar::Registrar;
@@ -53,15 +64,16 @@ use tasks::Task;
 use watches::Watches;
 
 use crate::catalog::{Catalog, CatalogError, Change};
-use crate::chain::{Done, Owner};
+use crate::chain::{Done, Failure, Owner};
 use crate::context::Context;
-use crate::error::IoError;
 use crate::format::journal::{Delta, Manifest};
 use crate::format::record::{Cursor, ENTRIES_MAX};
 use crate::format::root::Root;
 use crate::handle::Reply;
 use crate::mail::{Seeker, Stream, ToLog};
-use crate::numbers::{BLOCK_BYTES, Held, Sequence, Tick, Version, VolumeId};
+use crate::members::Members;
+use crate::numbers::{BLOCK_BYTES, Held, MemberId, Sequence, Tick, Version, VolumeId};
+use crate::offline::claim::Claim;
 use crate::request::Request;
 use crate::shard::map::Report;
 use crate::tx::table::{self, Table};
@@ -71,13 +83,12 @@ use crate::versions::timelines::Timelines;
 pub(crate) const PAGES_MAX: usize = (appender::RECORDS_MAX + 4) * (ENTRIES_MAX + 1)
     + cleaner::PAGES_MAX
     + compactor::PAGES_MAX
-    + mender::PAGES_MAX
+    + folding::PAGES_MAX
+    + repair::PAGES_MAX
     + labeller::PAGES_MAX
     + journal::BATCH_PAGES
     + table::PAGES_MAX
     + 64;
-/// Markers take no place, but this many can take a block of the journal.
-const MARKERS_PER_BLOCK: u64 = 24;
 /// How long after the last write a flush is announced by an empty record, if no other has come.
 const ANNOUNCE_AFTER: Duration = Duration::from_millis(2);
 
@@ -92,6 +103,9 @@ pub(crate) struct Recovered {
     /// Whether a page of the journal is down to one good copy.
     pub journal_degraded: bool,
     pub catalog_blocks: u64,
+    pub retired_blocks: u64,
+    /// The first writes of the opening, if they wait for a reason to write.
+    pub deferred: Option<Box<Claim>>,
 }
 
 /// The parts that a checkpoint draws on.
@@ -108,20 +122,19 @@ struct Parts {
     transactions: Table,
 }
 
-enum Admission {
-    Now,
-    Later,
-    Never,
-}
-
 pub(crate) struct Log {
     parts: Parts,
     appraiser: Appraiser,
     checkpointer: Checkpointer,
     cleaner: Cleaner,
+    deferred: Option<Box<Claim>>,
+    folding: Folding,
     inquiries: Inquiries,
     keeper: Keeper,
     labeller: Labeller,
+    /// The last root and the last label that met a dead sector on each device, by their tags.
+    lost_copies: Vec<(Owner, MemberId, u64)>,
+    marks: Marks,
     mender: Mender,
     reclaimer: Reclaimer,
     registrar: Registrar,
@@ -140,10 +153,12 @@ impl Log {
             manifest,
             last,
             tail,
-            space,
+            mut space,
             journal,
             journal_degraded,
             catalog_blocks,
+            retired_blocks,
+            deferred,
         } = recovered;
         let mut sweeper = Sweeper::new(cx, manifest.sweep_start, manifest.sweep_next);
         // What replay has put in the journal is paid for like any other change.
@@ -153,14 +168,14 @@ impl Log {
         }
         cx.store.live_blocks.set(space.live_blocks());
         cx.store.catalog_blocks.set(catalog_blocks);
+        cx.store.retired_blocks.set(retired_blocks);
+        cx.store.is_untouched.store(deferred.is_some(), Ordering::Release);
+        manifest.defects.iter().for_each(|&(segment, member)| _ = space.retire(segment, member));
+        cx.store.capacity.set(space.capacity_blocks() * BLOCK_BYTES);
         let parts = Parts {
             transactions: Table::new(manifest.outcomes, cx.geometry().outcomes_remembered()),
             appender: Appender::new(cx, root.opened, last, tail),
-            commits: Commits::new(
-                Watches::new(cx.pages.take_zeroed()),
-                manifest.timelines,
-                manifest.last_version,
-            ),
+            commits: Commits::new(Watches::new(cx), manifest.timelines, manifest.last_version),
             compactor: Compactor::default(),
             flusher: Flusher::new(Owner::LogFlusher, last),
             rest_flusher: Flusher::new(Owner::RestFlusher, last),
@@ -168,8 +183,7 @@ impl Log {
             space,
             sweeper,
         };
-        let (mut cleaner, mut scribe) = (Cleaner::default(), Scribe::default());
-        cleaner.reshape(cx);
+        let mut scribe = Scribe::default();
         // The crash may have come between a change and its copy.
         if !root.closed {
             scribe.start(&manifest.catalog);
@@ -178,10 +192,14 @@ impl Log {
             parts,
             appraiser: Appraiser::default(),
             checkpointer: Checkpointer::new(cx, root),
-            cleaner,
+            cleaner: Cleaner::new(cx),
+            deferred,
+            folding: Folding::default(),
             inquiries: Inquiries::default(),
             keeper: Keeper::default(),
             labeller: Labeller::default(),
+            lost_copies: Vec::new(),
+            marks: Marks::default(),
             mender: Mender::default(),
             scribe,
             task: None,
@@ -208,12 +226,15 @@ impl Log {
 
     /// Whether what recovery found is in a checkpoint, or never will be.
     pub fn has_started(&self, cx: &Context) -> bool {
-        self.checkpointer.has_kept(Promise::FIRST) || cx.store.read_only().is_some()
+        self.checkpointer.has_kept(Promise::FIRST)
+            || cx.store.read_only().is_some()
+            || self.deferred.is_some()
     }
 
     pub fn is_closed(&self, cx: &Context) -> bool {
         self.closing.is_some_and(|last| {
             cx.store.read_only().is_some()
+                || self.deferred.is_some()
                 || last.is_some_and(|last| self.checkpointer.has_kept(last))
                     && self.labeller.is_current(cx)
         })
@@ -221,7 +242,9 @@ impl Log {
 
     /// How soon it must be polled again, if sooner than usual.
     pub fn deadline(&self) -> Option<Duration> {
-        self.parts.appender.owes_announcement().then_some(ANNOUNCE_AFTER)
+        let appender = &self.parts.appender;
+        let owes = appender.owes_announcement() || self.marks.is_behind(appender);
+        (owes && self.checkpointer.has_kept(Promise::FIRST)).then_some(ANNOUNCE_AFTER)
     }
 
     #[inline]
@@ -252,8 +275,15 @@ impl Log {
             }
             ToLog::Marked(Stream::Body, sequence) => parts.compactor.answered(sequence),
             ToLog::Fenced => self.reclaimer.answered(),
+            ToLog::Cleared(version) => parts.commits.cleared(cx, &mut parts.flusher, version),
+            ToLog::Probed(slot, grows) => {
+                parts.commits.probed(self.registrar.newest(), slot, grows)
+            }
+            ToLog::Folded(fold) => self.folding.receive(&parts.space, fold),
             ToLog::Swept(sweep) => parts.sweeper.receive(&mut parts.journal, sweep),
-            ToLog::FoundToMove(found) => self.cleaner.found(*found),
+            ToLog::FoundToMove(found) => {
+                self.cleaner.fetcher.push(&parts.space, found.0.slot, *found)
+            }
             ToLog::FoundToMend(held, sighting) => self.mender.found(&parts.space, held, sighting),
             ToLog::Searched(Seeker::Cleaner) => self.cleaner.searched(),
             ToLog::Searched(Seeker::Mender) => self.mender.searched(),
@@ -265,13 +295,13 @@ impl Log {
     #[inline]
     fn take_report(&mut self, cx: &Context, report: Report) {
         match report {
-            Report::Set { key, slot, dead, growth } => {
+            Report::Set { key, slot, dead, growth, markers } => {
                 self.journal(cx, Delta::Set(Held { key, until: Version::NEWEST, slot }));
                 dead.into_iter().for_each(|place| self.parts.space.mark_dead(place));
-                self.count_used(cx, key.volume, growth.into());
+                self.count_used(cx, key.volume, growth, markers);
             }
             Report::Removed { key, was_data } => {
-                self.count_used(cx, key.volume, -i64::from(was_data))
+                self.count_used(cx, key.volume, -i8::from(was_data), -i8::from(!was_data))
             }
             Report::Dead(place) => self.parts.space.mark_dead(place),
             // Recovery drops a deleted volume's blocks by itself.
@@ -290,18 +320,29 @@ impl Log {
     }
 
     #[inline]
-    fn count_used(&self, cx: &Context, id: VolumeId, blocks: i64) {
-        let volume = || self.registrar.in_force().find_map(|catalog| catalog.volume(id));
-        match (blocks, id) {
-            (0, _) => {}
-            (_, VolumeId::CATALOG) => cx.store.catalog_blocks.add(blocks as u64),
-            _ => volume().into_iter().for_each(|volume| volume.used_blocks.add(blocks as u64)),
+    fn count_used(&self, cx: &Context, id: VolumeId, blocks: i8, markers: i8) {
+        if (blocks, markers) == (0, 0) {
+            return;
+        }
+        match self.registrar.in_force().find_map(|catalog| catalog.volume(id)) {
+            Some(volume) => {
+                volume.used_blocks.add(blocks as u64);
+                volume.markers.add(markers as u64);
+            }
+            None if id == VolumeId::CATALOG => cx.store.catalog_blocks.add(blocks as u64),
+            None => cx.store.retired_blocks.add(blocks as u64),
         }
     }
 
-    pub fn complete(&mut self, cx: &mut Context, done: Done) {
+    pub fn complete(&mut self, cx: &mut Context, mut done: Done) {
+        if let Err(failure @ Failure { is_defect: true, .. }) = done.result {
+            let Some(rest) = self.take_defect(cx, done, failure) else { return };
+            done = Done { result: Ok(()), ..rest };
+        }
         match (done.owner, done.operation, done.result) {
             (Owner::Cleaner, ..) => self.cleaner.complete(done),
+            (Owner::CleanerSearch, ..) => self.cleaner.fetcher.complete(done),
+            (Owner::Folding, ..) => self.folding.fetcher.complete(done),
             (Owner::Reclaimer, ..) => self.reclaimer.deallocated(&mut self.parts.space, done.tag),
             (_, Operation::Read, _) => self.mender.complete(cx, done),
             // Whatever waited for it now waits for ever, and so is never acknowledged.
@@ -329,6 +370,14 @@ impl Log {
             Owner::Appender => parts.appender.complete(Sequence(done.tag)),
             Owner::Compactor => parts.compactor.complete(Sequence(done.tag)),
             Owner::Journal => parts.journal.complete(),
+            Owner::Mark => {
+                self.marks.complete();
+                // On the tail's link, a flush of its own would hold up the hosts' next.
+                match cx.geometry().meta {
+                    Some(_) => drop(parts.rest_flusher.request()),
+                    None => parts.flusher.wrote(done.link),
+                }
+            }
             _ => self.checkpointer.root_written(),
         }
         cx.counters().device_blocks_written.add(done.pages.len() as u64);
@@ -339,9 +388,19 @@ impl Log {
     pub fn poll(&mut self, cx: &mut Context) -> bool {
         cx.counters().seconds_open.set(cx.now.since(Tick::default()).as_secs());
         cx.store.live_blocks.set(self.parts.space.live_blocks());
+        if self.deferred.is_some() && !self.claim_if_needed(cx) {
+            let Parts { appender, commits, flusher, .. } = &mut self.parts;
+            commits.acknowledge(cx, appender.applied, flusher);
+            return self.appraiser.poll(cx) | self.poll_transactions(cx);
+        }
         let mut progress =
             self.registrar.poll(cx, &mut self.parts, &mut self.scribe, &mut self.checkpointer);
         progress |= self.labeller.poll(cx) | self.appraiser.poll(cx) | self.poll_transactions(cx);
+        let is_behind = (self.parts.sweeper.owes(2) || self.parts.journal.is_busy())
+            && cx.store.read_only().is_none();
+        if cx.store.journal_is_behind.load(Ordering::Relaxed) != is_behind {
+            cx.store.journal_is_behind.store(is_behind, Ordering::Relaxed);
+        }
         if cx.store.read_only().is_some() {
             self.parts.commits.refuse_all(cx, &self.parts.appender, self.registrar.newest());
             return progress | self.poll_task(cx) | !self.parts.commits.finished.is_empty();
@@ -350,16 +409,28 @@ impl Log {
             self.stored(cx, done);
         }
         self.keep(cx);
+        self.avoid_defects(cx);
         let parts = &mut self.parts;
+        parts.commits.hold_discards(
+            cx,
+            &parts.appender,
+            self.registrar.newest(),
+            self.checkpointer.is_waiting(),
+        );
         if !self.checkpointer.pauses_dispatch() {
             parts.appender.dispatch(
                 cx,
                 &mut parts.space,
                 &mut parts.transactions,
                 &mut parts.commits.timelines,
+                &parts.commits.discards,
             );
         }
-        parts.commits.acknowledge(cx, parts.appender.applied, &mut parts.flusher);
+        parts.commits.acknowledge(
+            cx,
+            parts.appender.replayable(parts.appender.applied),
+            &mut parts.flusher,
+        );
         parts.appender.flushed = parts.flusher.flushed;
         progress |= parts.compactor.poll(cx, &mut parts.space, parts.appender.tail());
         progress |= self.mend(cx) | self.poll_task(cx) | self.reclaim(cx) | self.append(cx);
@@ -369,16 +440,49 @@ impl Log {
         progress |= self.checkpointer.poll(cx, parts, &self.registrar, self.last_write);
         progress |= parts.journal.poll(cx, &mut parts.space);
         progress |= parts.rest_flusher.poll(cx, parts.appender.written);
-        progress | parts.flusher.poll(cx, parts.appender.written)
+        progress |= parts.flusher.poll(cx, parts.appender.replayable(parts.appender.written));
+        let (generation, is_quiet) = (
+            self.checkpointer.durable_generation(),
+            cx.now.since(self.last_write) >= ANNOUNCE_AFTER,
+        );
+        let may_mark = self.checkpointer.has_kept(Promise::FIRST) && self.closing.is_none();
+        progress | (may_mark && self.marks.poll(cx, &parts.appender, generation, is_quiet))
+    }
+
+    /// Finishes the opening of a store of format 1, and so migrates it, once something is to be
+    /// written. That blocks, but only a command's own brief opening defers it. Returns whether it did.
+    #[cold]
+    fn claim_if_needed(&mut self, cx: &mut Context) -> bool {
+        let is_needed =
+            self.parts.commits.has_edits() || !self.registrar.is_idle() || self.task.is_some();
+        let Some(claim) = self.deferred.take_if(|_| is_needed) else { return false };
+        let mut members = Members::clone(&cx.members);
+        match claim.make(&mut members) {
+            Ok(defects) => {
+                self.labeller.reshape(cx, Vec::new(), |it| *it = members);
+                defects
+                    .into_iter()
+                    .for_each(|(segment, member)| _ = self.retire(cx, segment, member));
+                cx.store.is_untouched.store(false, Ordering::Release);
+            }
+            Err(error) => cx.store.fail(error.to_string()),
+        }
+        true
     }
 
     fn mend(&mut self, cx: &mut Context) -> bool {
         // The cleaner may carry a bad block past a scrub.
         match self.mender.findings() {
-            Some(findings) => findings.bad.append(&mut self.cleaner.rotten),
+            Some(findings) => findings.damage.lost.append(&mut self.cleaner.rotten),
             None => self.cleaner.rotten.clear(),
         }
-        self.mender.poll(cx, &mut self.parts.space)
+        let progress = self.mender.poll(cx, &mut self.parts.space);
+        while let Some((segment, member)) = self.mender.condemned.pop() {
+            member.into_iter().for_each(|member| _ = self.retire(cx, segment, member));
+            self.parts.space.evacuate(segment);
+            self.cleaner.reshape(cx);
+        }
+        progress
     }
 
     fn reclaim(&mut self, cx: &mut Context) -> bool {
@@ -406,10 +510,12 @@ impl Log {
             && self.mender.is_idle()
             && self.task.is_none()
             && self.parts.transactions.is_idle()
+            && !self.folding.delays_closing(cx)
             && !self.scribe.is_working(&self.parts);
         let done = drained
             && self.closing == Some(None)
             && self.parts.appender.is_settled()
+            && self.parts.appender.detour.is_none()
             && self.sign_off(cx);
         match self.closing {
             Some(None) if done => {
@@ -424,7 +530,7 @@ impl Log {
             _ => {
                 progress |= self.scribe.poll(cx, &mut self.parts);
                 progress |= self.cleaner.poll(cx, &mut self.parts, self.checkpointer.upcoming());
-                progress |= self.admit(cx);
+                progress |= self.fold(cx) | self.admit(cx);
                 self.announce(cx);
             }
         }
@@ -433,62 +539,6 @@ impl Log {
             self.last_write = cx.now;
         }
         progress
-    }
-
-    fn admit(&mut self, cx: &mut Context) -> bool {
-        let mut progress = false;
-        while self.parts.appender.has_room()
-            && let Some(blocks) =
-                self.parts.commits.next_blocks(cx, &self.parts.appender, self.registrar.newest())
-        {
-            let live = self.parts.space.live_blocks();
-            let markers = self.parts.commits.next_markers(self.registrar.newest(), live);
-            let admission = self.admission(cx, blocks, markers);
-            if matches!(admission, Admission::Never) && self.make_room(cx) {
-                break;
-            }
-            let Parts { appender, commits, space, .. } = &mut self.parts;
-            match admission {
-                Admission::Later => break,
-                Admission::Never => commits.refuse_next(cx, IoError::Full),
-                Admission::Now => {
-                    let before = appender.appended_blocks;
-                    commits.append_next(cx, appender, space, markers, self.registrar.in_force());
-                    self.cleaner.pacer.wrote(appender.appended_blocks - before, cx.now);
-                }
-            }
-            progress = true;
-        }
-        progress
-    }
-
-    fn admission(&self, cx: &Context, blocks: u64, new_markers: u64) -> Admission {
-        let Parts { appender, commits, compactor, space, .. } = &self.parts;
-        // Until the shards have answered, every block in flight counts as a new one.
-        let settled = appender.is_settled() && compactor.is_idle() && self.registrar.is_idle();
-        let markers: u64 = cx.store.markers.iter().map(|markers| markers.get()).sum();
-        let total = (markers + commits.unapplied_markers + new_markers) / MARKERS_PER_BLOCK
-            + space.live_blocks()
-            + appender.undispatched_writes
-            + blocks;
-        // A discard may go a little further, since it may be what frees space.
-        let limit = cx.store.capacity() + if blocks == 0 { cx.store.capacity() / 32 } else { 0 };
-        if blocks + new_markers > 0 && total * BLOCK_BYTES > limit {
-            return if settled { Admission::Never } else { Admission::Later };
-        }
-        if space.spare() >= cx.members.geometry.segments_for(blocks).into() {
-            return if self.cleaner.pacer.holds_back_writers() {
-                Admission::Later
-            } else {
-                Admission::Now
-            };
-        }
-        match () {
-            () if !settled || self.cleaner.is_working() || space.retiring() > 0 => Admission::Later,
-            // Only a discard can help now, so it may use the reserve.
-            () if blocks == 0 && (space.free() > 2 || appender.fits_in_tail(0)) => Admission::Now,
-            () => Admission::Never,
-        }
     }
 
     /// Leaves a record that says all is flushed, so that salvage will take none of it for torn.

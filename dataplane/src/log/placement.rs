@@ -28,10 +28,6 @@ impl Space {
         id.inspect(|&id| self.set_use(id, used_as))
     }
 
-    fn chain(&self) -> impl DoubleEndedIterator<Item = SegmentId> + Clone {
-        self.geometry.links.iter().flat_map(ids)
-    }
-
     /// The next free segment along the chain, so that the tail sweeps one link at a time; or with
     /// rotation the first on the next link.
     pub fn open_after(
@@ -51,7 +47,8 @@ impl Space {
                 previous = SegmentId(link.range().end.0 - 1);
             }
         }
-        let onward = self.chain().skip_while(|&id| id <= previous).chain(self.chain());
+        let onward =
+            self.geometry.chain().skip_while(|&id| id <= previous).chain(self.geometry.chain());
         self.take(self.first_free(onward), Use::Open)
     }
 
@@ -67,9 +64,9 @@ impl Space {
     /// the copies are on different links where they can be.
     pub fn open_journal_pair(&mut self) -> Option<Pair> {
         let meta = self.geometry.meta.as_ref().map(ids).into_iter().flatten();
-        let first = self.first_free(meta.clone().chain(self.chain()));
+        let first = self.first_free(meta.clone().chain(self.geometry.chain()));
         let first = self.take(first, Use::Journal)?;
-        let second = self.first_free(meta.rev().chain(self.chain().rev()));
+        let second = self.first_free(meta.rev().chain(self.geometry.chain().rev()));
         Some([first, self.take(second, Use::Journal)?])
     }
 }

@@ -21,6 +21,8 @@ pub(super) enum Answer {
     Reply(Reply<Result<(), CatalogError>>),
     /// For a host.
     Request(Box<Request>),
+    /// For the log's own changes.
+    Nobody,
 }
 
 impl Answer {
@@ -33,6 +35,7 @@ impl Answer {
             _ => IoError::Diverged,
         };
         match self {
+            Self::Nobody => {}
             Self::Reply(reply) => reply.send(result),
             Self::Request(request) => {
                 crate::tx::table::answer(cx, request, result.map_err(for_host))
@@ -60,11 +63,12 @@ pub(super) struct Registrar {
     current: Arc<Catalog>,
     staged: Option<Staged>,
     queue: VecDeque<(Change, Answer)>,
+    begun: u64,
 }
 
 impl Registrar {
     pub fn new(current: Arc<Catalog>) -> Self {
-        Self { current, staged: None, queue: VecDeque::new() }
+        Self { current, staged: None, queue: VecDeque::new(), begun: 0 }
     }
 
     pub fn current(&self) -> &Catalog {
@@ -93,6 +97,10 @@ impl Registrar {
     pub fn in_force(&self) -> impl Iterator<Item = &Catalog> {
         std::iter::once(&*self.current)
             .chain(self.staged.as_ref().map(|staged| &*staged.adoption.catalog))
+    }
+
+    pub fn changes_begun(&self) -> u64 {
+        self.begun
     }
 
     pub fn is_idle(&self) -> bool {
@@ -191,6 +199,7 @@ impl Registrar {
                     } else {
                         Phase::Storing(checkpointer.request(), last)
                     };
+                    self.begun += 1;
                     self.staged = Some(Staged { adoption, answer, phase });
                 }
                 Err(error) => answer.send(cx, Err(error)),
@@ -218,6 +227,9 @@ impl Registrar {
             }
             Phase::Adopting(0) => {
                 let staged = self.staged.take().expect("matched");
+                let gone =
+                    staged.adoption.amendment.gone().filter_map(|id| self.current.volume(id));
+                cx.store.retired_blocks.add(gone.map(|volume| volume.used_blocks.get()).sum());
                 self.current = staged.adoption.catalog.clone();
                 scribe.follow(&self.current, &staged.adoption.amendment);
                 cx.store.publish(self.current.clone());

@@ -1,12 +1,15 @@
 //! The store's status, as the log sees it.
 
 use super::Log;
+use crate::catalog::Volume;
 use crate::context::Context;
 use crate::counters::Counter;
 use crate::format::geometry::MARGIN_BLOCKS;
+use crate::format::label::FORMAT_VERSION;
 use crate::format::link::Link;
 use crate::numbers::{BLOCK_BYTES, Tick};
-use crate::status::{CacheStatus, Health, LinkStatus, Member, Status};
+use crate::request::TRANSFER_BYTES_MAX;
+use crate::status::{CacheStatus, Health, LinkStatus, Member, Status, Usage};
 use crate::topology::Array;
 
 fn ratio(part: u64, whole: u64) -> Option<f64> {
@@ -35,6 +38,19 @@ impl Log {
         }
     }
 
+    fn usage(&self, cx: &Context, used: u64) -> Usage {
+        let (catalog, store) = (self.registrar.current(), &cx.store);
+        let sum = |bytes: fn(&Volume) -> u64| catalog.volumes().map(bytes).sum::<u64>();
+        let programs = catalog.shelf().and_then(|id| catalog.volume(id)).map_or(0, Volume::used);
+        let data =
+            self.parts.space.live_blocks().saturating_sub(store.catalog_blocks.get()) * BLOCK_BYTES;
+        let (volumes, deleted_volumes) =
+            (sum(Volume::held), store.retired_blocks.get() * BLOCK_BYTES);
+        let older_versions = data.saturating_sub(sum(Volume::used) + programs + deleted_volumes);
+        let markers = used.saturating_sub(volumes + programs + deleted_volumes + older_versions);
+        Usage { volumes, older_versions, deleted_volumes, markers, programs }
+    }
+
     pub fn status(&self, cx: &Context) -> Status {
         let (store, geometry, lifetime) = (&cx.store, cx.geometry(), cx.store.lifetime());
         let topology = store.describe(&cx.members);
@@ -47,12 +63,18 @@ impl Log {
             let good = member.health == Health::Good;
             CacheStatus { member, size, used: if good { bytes_in(&store.flash_blocks) } else { 0 } }
         };
+        let space = &self.parts.space;
+        let used = store.charged(space.live_blocks(), 0) * BLOCK_BYTES;
         Status {
             store: store.id(),
             read_only: store.read_only().map(str::to_owned),
             capacity: store.capacity(),
-            used: self.parts.space.live_blocks().saturating_sub(store.catalog_blocks.get())
-                * BLOCK_BYTES,
+            used,
+            usage: self.usage(cx, used),
+            full: used + TRANSFER_BYTES_MAX as u64 > store.capacity(),
+            format: if self.deferred.is_some() { 1 } else { FORMAT_VERSION },
+            old_format: space.blocks_with_crcs() * BLOCK_BYTES,
+            retired_segments: space.defects().len() as u32,
             segment_size: u64::from(geometry.segment_blocks) * BLOCK_BYTES,
             links: geometry.links.iter().zip(topology.links).filter(known).map(link).collect(),
             meta: geometry.meta.as_ref().zip(topology.meta).map(link),
@@ -77,7 +99,7 @@ impl Log {
             arena: store.arena.bytes() as u64,
             huge_pages: store.arena.on_huge_pages(),
             replay: self.checkpointer.replay_blocks(&self.parts) * BLOCK_BYTES,
-            replayed: store.replayed_blocks * BLOCK_BYTES,
+            replayed: store.replayed().blocks * BLOCK_BYTES,
             lifetime,
         }
     }

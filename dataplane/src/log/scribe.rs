@@ -5,14 +5,12 @@
 
 use std::ops::Range;
 
-use skink_drivers::Crc;
-
 use super::Parts;
 use crate::catalog::{Amendment, Catalog};
 use crate::context::Context;
 use crate::format::catalog::Part;
 use crate::format::record::Entry;
-use crate::numbers::{Key, Lba, Version, VolumeId};
+use crate::numbers::{Extent, Key, Lba, Version, VolumeId};
 
 #[derive(Default)]
 pub(super) struct Scribe {
@@ -65,12 +63,25 @@ impl Scribe {
             if index == 0 {
                 self.edition = version;
             }
-            let Some(part) = Part::of(self.edition, self.follows, &self.json, index) else { break };
+            let Some(part) = Part::of(self.edition, self.follows, &self.json, index) else {
+                // Nothing would ever replace what longer copies have left, even if it went bad.
+                if self.follows.is_none() {
+                    let extent = Extent {
+                        volume: VolumeId::CATALOG,
+                        start: Lba(self.blocks.end),
+                        end: Lba::END,
+                    };
+                    let entry = (Entry::Discard { extent, version }, None);
+                    parts.appender.append(cx, &mut parts.space, (1, 0), [entry].into_iter());
+                    parts.commits.last_version = version;
+                }
+                break;
+            };
             let mut page = cx.pages.take();
-            part.encode(cx.store.salt(), page.bytes_mut());
+            part.encode(cx.key(), page.bytes_mut());
             let key =
                 Key { volume: VolumeId::CATALOG, lba: Lba(self.blocks.start + u64::from(index)) };
-            let entry = Entry::Write { key, version, crc: Crc::of(&page[..]) };
+            let entry = Entry::Write { key, version, checksum: cx.key().of(&page) };
             parts.appender.append(cx, &mut parts.space, (1, 1), [(entry, Some(page))].into_iter());
             (parts.commits.last_version, self.next) = (version, Some(index + 1));
         }

@@ -3,14 +3,15 @@
 //! A place is marked live when its record goes to the shards, and dead when a shard says so. The
 //! marks therefore err only towards live.
 
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
 use super::checkpointer::Promise;
 use crate::format::geometry::{CLEANER_SEGMENTS, COMMIT_BLOCKS_MAX, Geometry};
 use crate::format::link::Link;
-
-use crate::numbers::{Place, SegmentId, Sequence, Tick};
+use crate::format::record::Census;
+use crate::numbers::{MemberId, Place, SegmentId, Sequence, Tick};
 
 /// How long a segment with an unreadable block is first left alone.
 pub(crate) const RETRY_AFTER: Duration = Duration::from_secs(10);
@@ -28,6 +29,8 @@ pub(crate) enum Use {
     Cleaning,
     /// Empty, but not yet safe to overwrite.
     Retiring,
+    /// Empty, and not to be used again while its device with a dead sector is in the store.
+    Defective,
 }
 
 #[derive(Clone, Copy)]
@@ -43,6 +46,8 @@ pub(crate) struct Segment {
     /// How often cleaning has left blocks behind, and when it may try again.
     pub failures: u8,
     retry_at: Tick,
+    /// Whether it had blocks with the checksums of format 1 when the store was opened.
+    pub has_crc: bool,
 }
 
 const FREE: Segment = Segment {
@@ -53,6 +58,7 @@ const FREE: Segment = Segment {
     life: 0,
     failures: 0,
     retry_at: Tick::ZERO,
+    has_crc: false,
 };
 
 impl Segment {
@@ -92,6 +98,12 @@ pub(crate) struct Space {
     pub emptied: Vec<SegmentId>,
     /// The mender is writing to this one, so it must not be reused.
     pub mending: Option<SegmentId>,
+    /// The segments that have dead sectors, each with the device that has them.
+    defects: BTreeMap<SegmentId, MemberId>,
+    /// Segments to empty, however full they are.
+    evacuees: BTreeSet<SegmentId>,
+    /// The first segments of the censuses that are out of date.
+    recounts: VecDeque<SegmentId>,
 }
 
 impl Space {
@@ -107,6 +119,9 @@ impl Space {
             journal_allowance: 0,
             emptied: Vec::new(),
             mending: None,
+            defects: BTreeMap::new(),
+            evacuees: BTreeSet::new(),
+            recounts: VecDeque::new(),
         };
         space.reshape(geometry, None);
         space
@@ -121,8 +136,13 @@ impl Space {
         self.segments.resize(geometry.end.0 as usize, FREE);
         self.live.resize(geometry.places_end().div_ceil(64) as usize, 0);
         self.tally = Tally::default();
+        self.defects.retain(|&id, &mut member| is_side_of(geometry, id, member));
+        self.recounts.reserve(geometry.end.0.div_ceil(Census::SEGMENTS) as usize);
         for id in (0..geometry.end.0).map(SegmentId) {
             let segment = &mut self.segments[id.0 as usize];
+            if segment.used_as == Use::Defective && !self.defects.contains_key(&id) {
+                segment.used_as = Use::Free;
+            }
             if geometry.link_of(id).is_none() {
                 assert!(matches!(segment.used_as, Use::Free | Use::Absent), "a link left in use");
                 segment.used_as = Use::Absent;
@@ -142,6 +162,7 @@ impl Space {
         match segment.used_as {
             Use::Free => tally.free += change,
             Use::Retiring => tally.retiring += change,
+            Use::Defective => return,
             Use::Journal if !leaving => tally.journal += change,
             _ => {}
         }
@@ -207,9 +228,103 @@ impl Space {
         if new == Use::Free {
             assert_eq!(segment.live, 0, "a segment with live blocks cannot be freed");
             *segment = Segment { life: segment.life.wrapping_add(1), ..FREE };
+            if self.defects.contains_key(&id) {
+                segment.used_as = Use::Defective;
+            }
+        }
+        if matches!(new, Use::Free | Use::Retiring) {
+            self.evacuees.remove(&id);
+        }
+        let first = SegmentId(id.0 / Census::SEGMENTS * Census::SEGMENTS);
+        if new != Use::Cleaning && !self.recounts.contains(&first) {
+            self.recounts.push_back(first);
         }
         self.count(id, 1);
         self.retire_if_empty(id);
+    }
+
+    /// The blocks that volumes may hold between them.
+    pub fn capacity_blocks(&self) -> u64 {
+        let in_chain =
+            |id: &&SegmentId| self.planned.links.iter().any(|link| link.range().contains(id));
+        self.planned.usable_blocks_without(self.defects.keys().filter(in_chain).count() as u32)
+    }
+
+    /// Sees to it that a segment with a dead sector on `member` is emptied, and not used again.
+    /// Returns false, and does nothing, if its link has so many that the device must be failing.
+    pub fn retire(&mut self, id: SegmentId, member: MemberId) -> bool {
+        let Some(link) =
+            self.geometry.link_of(id).filter(|_| is_side_of(&self.geometry, id, member))
+        else {
+            return false;
+        };
+        let others = self.defects.range(link.range()).filter(|(other, _)| **other != id).count();
+        if others as u32 >= (link.segments / 8).max(4) {
+            return false;
+        }
+        self.defects.entry(id).or_insert(member);
+        match self.segment(id).used_as {
+            Use::Free => self.set_use(id, Use::Free),
+            _ => self.evacuate(id),
+        }
+        true
+    }
+
+    pub fn is_defective(&self, id: SegmentId) -> bool {
+        self.defects.contains_key(&id)
+    }
+
+    pub fn defects(&self) -> Vec<(SegmentId, MemberId)> {
+        self.defects.iter().map(|(&id, &member)| (id, member)).collect()
+    }
+
+    /// Has the cleaner empty a segment, and try at once even if it has failed before.
+    pub fn evacuate(&mut self, id: SegmentId) {
+        let segment = &mut self.segments[id.0 as usize];
+        if matches!(segment.used_as, Use::Open | Use::Sealed | Use::Cleaning) {
+            (segment.failures, segment.retry_at) = (0, Tick::ZERO);
+            self.evacuees.insert(id);
+        }
+    }
+
+    #[inline]
+    pub fn evacuees(&self) -> &BTreeSet<SegmentId> {
+        &self.evacuees
+    }
+
+    /// Whether nothing more should be written to it.
+    #[inline]
+    pub fn is_being_emptied(&self, id: SegmentId) -> bool {
+        self.is_leaving(id) || self.evacuees.contains(&id)
+    }
+
+    pub fn note_crc(&mut self, id: SegmentId) {
+        self.segments[id.0 as usize].has_crc = true;
+    }
+
+    /// Those that may have blocks with the checksums of format 1.
+    pub fn with_crcs(&self) -> impl Iterator<Item = SegmentId> {
+        self.geometry.chain().filter(|&id| self.segment(id).has_crc && self.segment(id).live > 0)
+    }
+
+    pub fn blocks_with_crcs(&self) -> u64 {
+        self.with_crcs().map(|id| u64::from(self.segment(id).live)).sum()
+    }
+
+    /// For the header of a record: of segments that have changed, or else of each in turn.
+    pub fn census(&mut self, turn: Sequence) -> Census {
+        let first = self.recounts.pop_front().unwrap_or_else(|| {
+            let turns = u64::from(self.geometry.end.0.div_ceil(Census::SEGMENTS));
+            SegmentId((turn.0 % turns) as u32 * Census::SEGMENTS)
+        });
+        let mut census = Census { first, free: 0, live: 0 };
+        for (segment, bit) in self.segments[first.0 as usize..].iter().zip(0..Census::SEGMENTS) {
+            census.free |=
+                u32::from(matches!(segment.used_as, Use::Free | Use::Journal | Use::Defective))
+                    << bit;
+            census.live |= u32::from(segment.live > 0 || segment.used_as == Use::Open) << bit;
+        }
+        census
     }
 
     /// Takes a segment that the log has left, where `last` is the first record after it.
@@ -240,6 +355,15 @@ impl Space {
         self.live[(place.0 / 64) as usize] >> (place.0 % 64) & 1 == 1
     }
 
+    pub fn life_at(&self, place: Place) -> u32 {
+        self.segment(self.geometry.segment_of(place)).life
+    }
+
+    /// Whether the block that was at `place`, in that `life` of its segment, is still live.
+    pub fn still_holds(&self, place: Place, life: u32) -> bool {
+        self.life_at(place) == life && self.is_live(place)
+    }
+
     /// The offset after the last live block of a segment.
     pub fn live_end(&self, id: SegmentId) -> u32 {
         let last = (0..self.geometry.segment_blocks)
@@ -264,4 +388,8 @@ impl Space {
         self.live_blocks -= 1;
         self.retire_if_empty(id);
     }
+}
+
+fn is_side_of(geometry: &Geometry, id: SegmentId, member: MemberId) -> bool {
+    geometry.link_of(id).is_some_and(|link| link.all_trusted().any(|side| side == member))
 }

@@ -1,4 +1,4 @@
-//! Scrubs, and changes to the store's devices: one at a time, while the store serves.
+//! Scrubs, upgrades, and changes to the store's devices: one at a time, while the store serves.
 //!
 //! Nothing on disk depends on a task until its last step, which is one change to the labels. A
 //! crash before that leaves the store as it was.
@@ -8,17 +8,19 @@ use std::sync::Arc;
 use skink_drivers::{Device, Queue};
 
 use super::checkpointer::Promise;
-use super::mender::Findings;
+use super::pass::{Donor, Findings, Pass};
 use super::reclaimer::Fence;
 use super::space::Use;
 use super::{Log, Parts};
 use crate::chain::Queues;
 use crate::context::Context;
 use crate::error::{IoError, TaskError};
+use crate::format::label::Features;
 use crate::format::link::{Link, Side};
 use crate::handle::{Reply, Turn};
 use crate::numbers::{BLOCK_BYTES, MemberId, SegmentId, Sequence};
-use crate::offline::check::{ScrubReport, bad_ranges};
+use crate::offline::check::ScrubReport;
+use crate::settings::Safeguard;
 use crate::status::TaskStatus;
 use crate::topology::Array;
 
@@ -31,6 +33,13 @@ pub(crate) struct Newcomer {
 
 pub(crate) enum Job {
     Scrub,
+    /// A scrub, and then the rewriting of all that format 1 has left.
+    Upgrade,
+    /// A scrub of one link, with a stale side of it as a further source of good copies.
+    Rescue {
+        old: MemberId,
+        queue: Option<Box<dyn Queue>>,
+    },
     Replace {
         old: MemberId,
         new: Newcomer,
@@ -46,6 +55,8 @@ enum Phase {
     /// Waits for the records, of the tail and of the body, that the recruit has missed.
     Settling(Sequence, Sequence),
     Mending,
+    /// Waits for the cleaner to empty the segments that the pass has condemned.
+    Evacuating,
     /// Waits until the journal has been written anew.
     Sweeping,
     /// After these, no recovery and no read needs a block that the pass found dead.
@@ -60,6 +71,10 @@ pub(crate) struct Task {
     phase: Phase,
     findings: Findings,
     total_blocks: u64,
+    /// The condemned segments that could not be emptied.
+    stuck: u64,
+    /// For an upgrade, those that it also has to move.
+    old_blocks: u64,
     turn: Turn,
     answer: Reply<Result<ScrubReport, TaskError>>,
 }
@@ -67,18 +82,34 @@ pub(crate) struct Task {
 impl Task {
     pub fn new(job: Job, turn: Turn, answer: Reply<Result<ScrubReport, TaskError>>) -> Self {
         let (phase, findings) = (Phase::Starting, Findings::default());
-        Self { job, phase, findings, total_blocks: 0, turn, answer }
+        Self { job, phase, findings, total_blocks: 0, stuck: 0, old_blocks: 0, turn, answer }
     }
 
     /// The segments that it has to go through.
     fn scope(&self, cx: &Context) -> std::ops::Range<SegmentId> {
         match self.job {
-            Job::Scrub => SegmentId(0)..cx.geometry().end,
-            Job::Replace { old: member, .. } | Job::Remove(member) => {
+            Job::Scrub | Job::Upgrade => SegmentId(0)..cx.geometry().end,
+            Job::Replace { old: member, .. }
+            | Job::Rescue { old: member, .. }
+            | Job::Remove(member) => {
                 cx.geometry().link_with(member).map(Link::range).unwrap_or_default()
             }
             Job::Add(_) => Default::default(),
         }
+    }
+
+    fn donor(&self, cx: &Context) -> Option<Donor> {
+        let (old, member, is_compared) = match &self.job {
+            Job::Rescue { old, .. } => (*old, *old, true),
+            Job::Replace { old, new, .. } => (*old, new.member, false),
+            _ => return None,
+        };
+        let column = cx.geometry().link_with(old)?.column_of(old)?;
+        (!cx.store.settings.omits(Safeguard::RescueFromStaleSides)).then_some(Donor {
+            member,
+            column,
+            is_compared,
+        })
     }
 
     fn live_blocks(&self, cx: &Context, parts: &Parts) -> u64 {
@@ -106,11 +137,14 @@ impl Log {
 
     pub(super) fn task_status(&self, cx: &Context) -> Option<TaskStatus> {
         let task = self.task.as_ref()?;
+        let read = task.findings.blocks + self.mender.blocks_done();
         let (name, done) = match task.job {
-            Job::Scrub => ("scrub", task.findings.blocks + self.mender.blocks_done()),
-            Job::Replace { .. } => {
-                ("device replace", task.findings.blocks + self.mender.blocks_done())
-            }
+            Job::Scrub => ("scrub", read),
+            Job::Upgrade => (
+                "upgrade",
+                read + task.old_blocks.saturating_sub(self.parts.space.blocks_with_crcs()),
+            ),
+            Job::Replace { .. } | Job::Rescue { .. } => ("device replace", read),
             Job::Add(_) => ("link add", 0),
             Job::Remove(_) => {
                 ("link remove", task.total_blocks.saturating_sub(task.live_blocks(cx, &self.parts)))
@@ -141,12 +175,26 @@ impl Log {
                 }
             },
         };
-        cx.chain.dismiss_recruit();
+        cx.chain.dismiss_guests();
         self.plan_for(cx, None);
-        let Task { findings: Findings { blocks, repaired, bad }, job, turn, answer, .. } = *task;
-        let bad = bad_ranges(self.registrar.newest(), bad);
+        let Task {
+            findings: Findings { blocks, repaired, damage, condemned },
+            stuck,
+            job,
+            turn,
+            answer,
+            ..
+        } = *task;
+        let (bad, segments_moved) =
+            (damage.ranges(self.registrar.newest()), condemned.len() as u64 - stuck);
         drop((job, turn));
-        answer.send(result.map(|()| ScrubReport { blocks, repaired, bad }));
+        answer.send(result.map(|()| ScrubReport {
+            blocks,
+            repaired,
+            bad,
+            segments_moved,
+            segments_stuck: stuck,
+        }));
         true
     }
 
@@ -162,7 +210,7 @@ impl Log {
             self.parts.space.reshape(cx.geometry(), leaving);
             self.checkpointer.resize(cx, &self.parts.space.planned);
             self.cleaner.reshape(cx);
-            cx.store.capacity.set(self.parts.space.planned.usable_blocks() * BLOCK_BYTES);
+            cx.store.capacity.set(self.parts.space.capacity_blocks() * BLOCK_BYTES);
         }
     }
 
@@ -176,7 +224,7 @@ impl Log {
             }
             return Err(TaskError::RecruitFailed { device: new.device.name().to_owned() });
         }
-        let Parts { appender, compactor, sweeper, journal, flusher, rest_flusher, .. } =
+        let Parts { appender, compactor, sweeper, journal, flusher, rest_flusher, space, .. } =
             &mut self.parts;
         Ok(match task.phase {
             Phase::Starting => return self.begin(cx, task),
@@ -190,13 +238,25 @@ impl Log {
                 // The recruit will lack dead records. This one tells salvage that the gaps are no tear.
                 self.scribe.start(self.registrar.current());
                 sweeper.hurry_past(journal.end());
-                self.mender.start_pass(task.scope(cx));
+                let mut pass = Pass::new(task.scope(cx), task.donor(cx));
+                if matches!(task.job, Job::Scrub | Job::Upgrade) {
+                    pass.seek_lost(cx);
+                }
+                self.mender.start(pass);
                 Some(Phase::Mending)
             }
             Phase::Mending => self.mender.take_pass(false).map(|findings| {
                 task.findings = findings;
-                Phase::Sweeping
+                if matches!(task.job, Job::Upgrade) {
+                    for id in space.with_crcs().collect::<Vec<_>>() {
+                        space.evacuate(id);
+                        task.findings.condemned.entry(id).or_default();
+                    }
+                    self.cleaner.reshape(cx);
+                }
+                Phase::Evacuating
             }),
+            Phase::Evacuating => self.evacuate(cx, task),
             Phase::Sweeping if !sweeper.is_hurrying() => {
                 // So that the checkpoint flushes the recruit, and finds out if it has died meanwhile.
                 if let Job::Replace { old, .. } = task.job {
@@ -218,6 +278,13 @@ impl Log {
         task.total_blocks = task.live_blocks(cx, &self.parts);
         match &mut task.job {
             Job::Scrub => {}
+            Job::Upgrade => {
+                task.old_blocks = self.parts.space.blocks_with_crcs();
+                task.total_blocks += task.old_blocks;
+            }
+            Job::Rescue { old, queue } => {
+                cx.chain.admit_donor(*old, queue.take().expect("it begins once"))
+            }
             Job::Replace { old, .. } if cx.geometry().cache == Some(*old) => {
                 return self.conclude(cx, task);
             }
@@ -243,15 +310,45 @@ impl Log {
         Ok(Some(Phase::Settling(self.parts.appender.last(), self.parts.compactor.last())))
     }
 
+    /// Waits while the cleaner can get anywhere with the condemned segments.
+    fn evacuate(&mut self, cx: &Context, task: &mut Task) -> Option<Phase> {
+        let Parts { appender, space, .. } = &self.parts;
+        let is_left = |id: &SegmentId| space.evacuees().contains(id);
+        let is_hopeful = |id: &SegmentId| is_left(id) && space.segment(*id).failures < 2;
+        let lacks_room = self.cleaner.is_fruitless()
+            && space.headroom() < 0
+            && space.retiring() == 0
+            && appender.is_settled();
+        let first_left = space
+            .evacuees()
+            .iter()
+            .find(|id| task.findings.condemned.contains_key(id) && is_hopeful(id));
+        if first_left.is_some() && (!lacks_room || self.cleaner.is_working()) {
+            return None;
+        }
+        for (id, &copies) in &task.findings.condemned {
+            task.stuck += u64::from(is_left(id));
+            let repaired = if is_left(id) { 0 } else { copies };
+            task.findings.repaired += repaired;
+            cx.counters().blocks_repaired.add(repaired);
+        }
+        Some(Phase::Sweeping)
+    }
+
     /// Rewrites the labels, with the recruit in its seat if there is one.
     fn conclude(&mut self, cx: &mut Context, task: &mut Task) -> Step {
         let Job::Replace { old, new, force } = &mut task.job else {
-            self.labeller.reshape(cx, Vec::new(), |_| {});
+            let is_upgraded = matches!(task.job, Job::Upgrade) && task.stuck == 0;
+            self.labeller.reshape(cx, Vec::new(), |members| {
+                if is_upgraded {
+                    members.geometry.features.remove(Features::FORMAT_1);
+                }
+            });
             return Ok(Some(Phase::Labelling));
         };
         // The old device may yet give up those blocks, to patience or to other tools.
-        if !task.findings.bad.is_empty() && cx.members.devices.contains_key(old) && !*force {
-            return Err(TaskError::BadBlocks { blocks: task.findings.bad.len() as u64 });
+        if task.findings.damage.blocks() > 0 && cx.members.devices.contains_key(old) && !*force {
+            return Err(TaskError::BadBlocks { blocks: task.findings.damage.blocks() });
         }
         let queues = deal_queues(cx, std::iter::once(&mut *new));
         self.labeller.reshape(cx, queues, |members| {
@@ -269,7 +366,9 @@ impl Log {
         let mut without = cx.geometry().clone();
         let at = without.links.iter().position(|link| link.column_of(member).is_some());
         let link = without.links.remove(at.ok_or(TaskError::NoMember)?);
-        let blocks = self.parts.space.live_blocks() + self.parts.appender.undispatched_writes;
+        let blocks = cx
+            .store
+            .charged(self.parts.space.live_blocks() + self.parts.appender.undispatched_writes, 0);
         if without.links.is_empty() {
             return Err(TaskError::LastLink);
         }
@@ -319,7 +418,10 @@ impl Log {
         if !swept
             || !has_room
             || space.left_to_empty() > 0
-            || space.segments(leaving.clone()).iter().any(|segment| segment.used_as != Use::Free)
+            || space
+                .segments(leaving.clone())
+                .iter()
+                .any(|segment| !matches!(segment.used_as, Use::Free | Use::Defective))
         {
             return Ok(None);
         }

@@ -6,7 +6,7 @@
 use super::space::{Segment, Space};
 use crate::context::Context;
 use crate::format::record::Cursor;
-use crate::numbers::{LinkId, SegmentId};
+use crate::numbers::{LinkId, SegmentId, Tick};
 use crate::settings::{Cleaning, Placement};
 
 /// The headroom below which cleaning is urgent.
@@ -41,6 +41,8 @@ pub(super) struct Need {
     pub ahead: bool,
     /// Let a segment that has failed before come after all others.
     pub sound_first: bool,
+    /// Whether the last victim was emptied for another reason than its garbage.
+    pub evacuated_last: bool,
 }
 
 impl Need {
@@ -50,10 +52,11 @@ impl Need {
 
     /// Whether a victim is wanted. A link's worth of free segments lets the tail stay on one link,
     /// but not at the price of more than half the garbage.
-    pub fn exists(&self, space: &Space) -> bool {
+    pub fn exists(&self, space: &Space, now: Tick) -> bool {
         let link = || space.planned.links.iter().map(|link| i64::from(link.segments)).max();
         self.is_urgent(space)
             || space.left_to_empty() > 0
+            || space.evacuees().iter().any(|&id| space.segment(id).may_be_cleaned(now))
             || self.ahead && self.headroom < link().unwrap_or(0).min(unused_segments(space) / 2)
     }
 
@@ -68,10 +71,21 @@ impl Need {
             // Without room on the other links, only one that frees something helps.
             let helps = |segment: &Segment| self.headroom >= 0 || segment.live < packed;
             let helpful = candidates(space.leaving()).filter(|(segment, _)| helps(segment));
-            helpful.min_by_key(|(segment, _)| (!sound(segment), segment.live)).map(|(_, id)| id)
+            helpful
+                .min_by_key(|(segment, _)| (!sound(segment), segment.live))
+                .map(|(_, id)| id)
+                .or_else(|| {
+                    let is_due =
+                        |segment: &Segment| segment.may_be_cleaned(cx.now) && helps(segment);
+                    space.evacuees().iter().copied().find(|&id| is_due(space.segment(id)))
+                })
         };
-        if !urgent && space.left_to_empty() > 0 {
-            return evacuee();
+        // Under load cleaning is always a little urgent, and that must not leave data at risk.
+        let has_room =
+            !urgent || self.headroom > 0 && space.left_to_empty() == 0 && !self.evacuated_last;
+        match has_room.then(evacuee).flatten() {
+            None if urgent || self.ahead && space.left_to_empty() == 0 => {}
+            evacuee => return evacuee,
         }
         let (tail, links) = (tail_links(cx, tail), &space.planned.links);
         let next = links.iter().find(|link| link.id() > tail[1]).unwrap_or(&links[0]).id();

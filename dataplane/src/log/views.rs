@@ -78,8 +78,9 @@ impl Log {
         let Some(TxCall::Begin(isolation)) = request.call else {
             return self.parts.transactions.receive(cx, self.registrar.newest(), request);
         };
-        // Until then, the next opening would issue the same handles.
-        if !self.checkpointer.has_kept(Promise::FIRST) {
+        // Until then, the next opening would issue the same handles. Those of a store that is only
+        // read do not leave the process.
+        if !self.checkpointer.has_kept(Promise::FIRST) && self.deferred.is_none() {
             return match cx.store.read_only() {
                 Some(_) => table::answer(cx, request, Err(IoError::ReadOnly)),
                 None => self.early.push_back(request),

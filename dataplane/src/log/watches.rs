@@ -4,12 +4,15 @@
 //! every commit. So a commit is decided at its own point in the log's order, with no lock and no
 //! retry, and plain writes never wait for it.
 
+use std::sync::Arc;
+
 use rustc_hash::FxHashMap;
-use skink_drivers::{Crc, Page};
+use skink_drivers::Page;
 
 use super::appender::{Appender, Newest};
 use crate::context::Context;
 use crate::error::IoError;
+use crate::format::checksum::ChecksumKey;
 use crate::mail::{Order, Read, Reader};
 use crate::numbers::{Extent, Key, Version};
 use crate::request::{Edit, Request};
@@ -23,11 +26,16 @@ struct Watch {
 pub(super) struct Watches {
     watches: FxHashMap<Key, Watch>,
     zeros: Page,
+    checksums: Arc<ChecksumKey>,
 }
 
 impl Watches {
-    pub fn new(zeros: Page) -> Self {
-        Self { watches: FxHashMap::default(), zeros }
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            watches: FxHashMap::default(),
+            zeros: cx.pages.take_zeroed(),
+            checksums: cx.members.key.clone(),
+        }
     }
 
     pub fn start(&mut self, cx: &mut Context, appender: &Appender, request: &Request) {
@@ -117,7 +125,7 @@ impl Watches {
                 }
                 bytes[from..].copy_from_slice(&base[from..]);
                 self.release(key);
-                Edit::Put { key, crc: Crc::of(&page[..]), page }
+                Edit::Put { key, checksum: self.checksums.of(&page), page }
             }
             whole => whole,
         };

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use skink_drivers::{Crc, Device, DeviceBlock, PAGE_BYTES};
+use skink_drivers::{Device, DeviceBlock, PAGE_BYTES};
 use uuid::Uuid;
 
 use super::disks::Disks;
@@ -92,14 +92,8 @@ pub fn format(
             ensure_vacant(device)?;
         }
     }
-    let mut members = Members {
-        store: options.store,
-        salt: Salt(options.salt),
-        secret: options.secret,
-        geometry: Geometry::empty(segment_blocks),
-        devices: Default::default(),
-        names: Default::default(),
-    };
+    let (salt, geometry) = (Salt(options.salt), Geometry::empty(segment_blocks));
+    let mut members = Members::new(options.store, salt, options.secret, geometry);
     let named = devices.map(|device| {
         let member = MemberId(members.devices.len() as u64);
         members.admit(member, device.clone());
@@ -118,7 +112,7 @@ pub fn format(
     let manifest: Manifest = Manifest { catalog: Some(Default::default()), ..Manifest::default() };
     let json = serde_json::to_vec(&manifest).expect("it is plain data");
     let mut space = Space::new(&members.geometry);
-    let start = Start { generation: 0, opened: Epoch(0), sequence: Sequence(1) };
+    let start = Start { generation: 0, opened: Epoch(0), sequence: Sequence(1), servings: 0 };
     write_first_checkpoint(
         &mut members,
         &mut disks,
@@ -169,6 +163,7 @@ pub(super) struct Start {
     pub generation: u64,
     pub opened: Epoch,
     pub sequence: Sequence,
+    pub servings: u64,
 }
 
 /// Writes a journal of `pages` to free segments, and then a root for it.
@@ -192,7 +187,7 @@ pub(super) fn write_first_checkpoint(
     let mut header = PageHeader {
         epoch: start.opened,
         position: JournalPosition(0),
-        previous: Crc(0),
+        previous: Default::default(),
         next: first_pair,
     };
     for payload in pages {
@@ -201,7 +196,7 @@ pub(super) fn write_first_checkpoint(
         if offset + 1 == geometry.segment_blocks {
             header.next = space.open_journal_pair().ok_or_else(full)?;
         }
-        header.previous = payload.encode(header, members.salt, &mut bytes);
+        header.previous = payload.encode(header, &members.key, &mut bytes);
         header.position = header.position + 1;
         for segment in pair {
             disks.write_at(geometry, geometry.place(segment, offset), &bytes)?;
@@ -218,8 +213,9 @@ pub(super) fn write_first_checkpoint(
         journal_start: JournalPosition(0),
         journal_end: header.position,
         journal_pair: first_pair,
-        journal_crc: header.previous,
+        journal_checksum: header.previous,
         previous_end: JournalPosition(0),
+        servings: start.servings,
     };
     members.store_root(disks, &root)
 }

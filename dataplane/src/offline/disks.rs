@@ -31,6 +31,10 @@ impl Copies {
         self.0.iter().filter_map(|copy| copy.page.as_ref().ok())
     }
 
+    pub fn blocks(&self) -> impl Iterator<Item = &Block> {
+        self.pages().map(|page| &**page)
+    }
+
     pub fn agree(&self) -> bool {
         let first = self.pages().next();
         self.0.iter().all(|copy| {
@@ -119,12 +123,32 @@ impl Disks {
         self.read(device, block, 1).remove(0)
     }
 
+    /// Up to `READ_BLOCKS_MAX` single blocks of the chain, each from every side of its link.
+    pub fn read_each(&mut self, geometry: &Geometry, places: &[Place]) -> Vec<Copies> {
+        assert!(places.len() <= READ_BLOCKS_MAX);
+        let mut reads = BTreeMap::<MemberId, Vec<Io>>::new();
+        for (&place, tag) in places.iter().zip(0..) {
+            let (link, piece) = geometry.locate(place);
+            for member in link.trusted(piece.column) {
+                let io = Io::new(Operation::Read, piece.block, vec![self.pages.take()], tag);
+                reads.entry(member).or_default().push(io);
+            }
+        }
+        let mut blocks: Vec<Copies> = places.iter().map(|_| Copies(Vec::new())).collect();
+        for (member, ios) in reads {
+            for mut io in self.run(member, ios) {
+                let page = io.result.map(|()| io.pages.remove(0));
+                blocks[io.tag as usize].0.push(Copy { member, block: io.block, page });
+            }
+        }
+        blocks
+    }
+
     /// Like `read`, within one segment.
     pub fn read_at(&mut self, geometry: &Geometry, place: Place, count: usize) -> Vec<Copies> {
         let mut blocks: Vec<Copies> = (0..count).map(|_| Copies(Vec::new())).collect();
         let Some(link) = geometry.link_of(geometry.segment_of(place)) else { return blocks };
-        let pieces =
-            geometry.striping(link).pieces(place.0 - geometry.place(link.first, 0).0, count);
+        let pieces = geometry.pieces(link, place, count);
         for first in pieces.clone().take(link.columns.0.len()) {
             let column = pieces.clone().filter(|piece| piece.column == first.column);
             let ours: Vec<usize> = column.flat_map(|piece| piece.blocks).collect();
@@ -145,30 +169,36 @@ impl Disks {
         place: Place,
         bytes: &Block,
     ) -> Result<(), OpenError> {
-        let link = geometry.link_at(place);
-        let mut pieces =
-            geometry.striping(link).pieces(place.0 - geometry.place(link.first, 0).0, 1);
-        let piece = pieces.next().expect("a block is one piece");
-        link.trusted(piece.column).try_for_each(|member| self.write(member, [piece.block], bytes))
+        let (link, piece) = geometry.locate(place);
+        link.trusted(piece.column).try_for_each(|member| self.write(member, piece.block, bytes))
     }
 
     pub fn error(&self, device: MemberId, action: &'static str, errno: Errno) -> OpenError {
         OpenError::Device { device: self.queues[&device].0.clone(), action, errno }
     }
 
-    /// Writes the same bytes to each of `blocks`.
     pub fn write(
         &mut self,
         device: MemberId,
-        blocks: impl IntoIterator<Item = DeviceBlock>,
+        block: DeviceBlock,
         bytes: &Block,
     ) -> Result<(), OpenError> {
         let mut page = self.pages.take();
         *page.bytes_mut() = *bytes;
-        let ios =
-            blocks.into_iter().map(|block| Io::new(Operation::Write, block, vec![page.clone()], 0));
-        let result = self.run(device, ios.collect()).iter().try_for_each(|io| io.result);
-        result.map_err(|errno| self.error(device, "write", errno))
+        let done = self.run(device, vec![Io::new(Operation::Write, block, vec![page], 0)]);
+        done[0].result.map_err(|errno| self.error(device, "write", errno))
+    }
+
+    /// Writes one or both of two copies. A dead sector under one is no failure, since the other serves.
+    pub fn write_copies(
+        &mut self,
+        device: MemberId,
+        blocks: &[DeviceBlock],
+        bytes: &Block,
+    ) -> Result<(), OpenError> {
+        let mut failures =
+            blocks.iter().filter_map(|&block| self.write(device, block, bytes).err());
+        failures.nth(1).map_or(Ok(()), Err)
     }
 
     pub fn zero(

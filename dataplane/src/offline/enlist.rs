@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use skink_drivers::Device;
+use skink_drivers::{Device, Queue};
 
 use super::create::{check_shape, ensure_vacant};
 use super::disks::Disks;
@@ -13,6 +13,7 @@ use super::margins::erase;
 use super::recognise::read_label;
 use crate::error::{OpenError, TaskError};
 use crate::format::geometry::MARGIN_BLOCKS;
+use crate::format::label::Label;
 use crate::log::tasks::Newcomer;
 use crate::members::Members;
 use crate::numbers::{BLOCK_BYTES, Epoch, MemberId};
@@ -24,11 +25,13 @@ pub(super) fn member_id(opened: Epoch, count: u64) -> MemberId {
     MemberId((opened.0 << 20).wrapping_add(count) % (1 << 63))
 }
 
-/// A device that the store itself has left behind may be erased without being forced.
+/// A device that the store itself has left behind may be erased without being forced, unless it is
+/// a stale side other than the one that is `rebuilt`.
 fn ensure_usable(
     members: &Members,
     device: &Arc<dyn Device>,
     blocks: u64,
+    rebuilt: Option<MemberId>,
     force: bool,
 ) -> Result<(), OpenError> {
     let name = device.name().to_owned();
@@ -42,6 +45,13 @@ fn ensure_usable(
                 && members.geometry.cache != Some(label.member) =>
         {
             Err(OpenError::Duplicate { device: name, other: members.name(label.member).to_owned() })
+        }
+        Some(label)
+            if !force
+                && Some(label.member) != rebuilt
+                && members.geometry.link_with(label.member).is_some() =>
+        {
+            Err(OpenError::StaleSide { device: name })
         }
         None if !force => ensure_vacant(device),
         _ => Ok(()),
@@ -78,8 +88,30 @@ pub(crate) fn replacement(
         None if members.geometry.cache == Some(old) => 2 * MARGIN_BLOCKS,
         None => return Err(TaskError::NoMember),
     };
-    ensure_usable(&members, &new, blocks, force)?;
+    ensure_usable(&members, &new, blocks, Some(old), force)?;
     Ok(label(store, &members, &new)?)
+}
+
+/// A queue to the stale side `old`, whose device this must be. Nothing is written to it.
+pub(crate) fn donor(
+    store: &Store,
+    old: MemberId,
+    device: &Arc<dyn Device>,
+) -> Result<Box<dyn Queue>, TaskError> {
+    let members = store.members();
+    let link = members.geometry.link_with(old).ok_or(TaskError::NoMember)?;
+    // A rebuild that was interrupted has left it a label of its own.
+    let is_it = |label: Label| {
+        label.store == members.store
+            && (label.member == old || members.geometry.link_with(label.member).is_none())
+    };
+    if members.devices.contains_key(&old)
+        || device.blocks() < members.geometry.device_blocks(link)
+        || !read_label(device).is_ok_and(is_it)
+    {
+        return Err(TaskError::NotStale { device: device.name().to_owned() });
+    }
+    Ok(device.queue(&store.arena).map_err(OpenError::from)?)
 }
 
 pub(crate) fn link(
@@ -90,7 +122,7 @@ pub(crate) fn link(
     let members = store.members();
     let (mut geometry, mut unused) = (members.geometry.clone(), MemberId(1 << 63));
     let blocks = 2 * MARGIN_BLOCKS + u64::from(geometry.segment_blocks);
-    devices.iter().try_for_each(|device| ensure_usable(&members, device, blocks, force))?;
+    devices.iter().try_for_each(|device| ensure_usable(&members, device, blocks, None, force))?;
     let link = geometry.new_link(&devices.map(|device| {
         unused = unused + 1;
         (unused, device.blocks())

@@ -2,17 +2,16 @@
 
 use std::collections::VecDeque;
 
-use skink_drivers::Crc;
-
 use super::disks::{Copies, Disks, READ_BLOCKS_MAX};
 use super::editions::{Editions, Found};
+use super::gaps::Evidence;
 use crate::format::catalog::Part;
 use crate::format::record::{self, Entry, Header};
 use crate::members::Members;
-use crate::numbers::{Epoch, Place, SegmentId, Sequence, Serial, Version, VolumeId};
+use crate::numbers::{Epoch, MemberId, Place, SegmentId, Sequence, Serial, Version, VolumeId};
 
 /// How far the log had got.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Last {
     pub epoch: Epoch,
     pub sequence: Sequence,
@@ -20,18 +19,30 @@ pub(super) struct Last {
     pub serial: Serial,
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct Edit {
+    pub entry: Entry,
+    /// Where its data lies, whether that is intact, and whether its segment was later freed.
+    pub place: Place,
+    pub intact: bool,
+    pub freed: bool,
+}
+
 pub(super) struct Gathered {
-    /// Every edit in the order of the commits, with the place of its data and whether that is intact.
-    pub edits: Vec<(Entry, Place, bool)>,
+    /// In the order of the commits.
+    pub edits: Vec<Edit>,
+    /// The segments in which records are missing.
+    pub gaps: u64,
+    pub defects: Vec<(SegmentId, MemberId)>,
     pub catalog: Found,
     pub last: Last,
     pub torn_records: u64,
     pub unreadable_blocks: u64,
 }
 
-struct Record {
-    header: Header,
-    entries: Vec<Entry>,
+pub(super) struct Record {
+    pub header: Header,
+    pub entries: Vec<Entry>,
     /// For each data block that no later record has overwritten, whether it is intact.
     data: Vec<bool>,
 }
@@ -40,6 +51,7 @@ struct Record {
 struct Harvest {
     records: Vec<Record>,
     catalogs: Editions,
+    defects: Vec<(SegmentId, MemberId)>,
     unreadable_blocks: u64,
 }
 
@@ -53,13 +65,19 @@ impl Harvest {
         expected: &mut VecDeque<Entry>,
     ) {
         self.unreadable_blocks += u64::from(copies.pages().count() == 0);
+        let segment = members.geometry.segment_of(place);
+        if self.defects.last().is_none_or(|(last, _)| *last != segment) {
+            self.defects
+                .extend(copies.0.iter().find(|it| it.page.is_err()).map(|it| (segment, it.member)));
+        }
         let entry = expected.pop_front();
         let good = entry
-            .and_then(|entry| copies.pages().find(|page| Some(Crc::of(&page[..])) == entry.crc()));
+            .and_then(|entry| entry.checksum())
+            .and_then(|sum| copies.pages().find(|page| members.key.matches(page, sum)));
         let headers = copies.pages().filter_map(|page| {
             let mut entries = Vec::new();
             let header =
-                Header::decode(members.salt, &members.geometry, place, page, &mut entries)?;
+                Header::decode(&members.key, &members.geometry, place, page, &mut entries)?;
             Some(Record { header, entries, data: Vec::new() })
         });
         // Where the sides differ, or a record seems to begin within another, one is left over.
@@ -69,15 +87,15 @@ impl Harvest {
             headers.max_by_key(age).filter(|it| within.is_none_or(|outer| age(it) > age(outer)));
         if let Some(record) = header {
             *expected =
-                record.entries.iter().filter(|entry| entry.crc().is_some()).copied().collect();
+                record.entries.iter().filter(|entry| entry.checksum().is_some()).copied().collect();
             return self.records.push(record);
         }
         let Some(entry) = entry else { return };
-        let intact = good.is_some() && !matches!(entry, Entry::Move { rotten: true, .. });
+        let intact = good.is_some() && !entry.is_rotten();
         self.records.last_mut().expect("its header came first").data.push(intact);
         let is_catalog = entry.key().is_some_and(|key| key.volume == VolumeId::CATALOG);
         if let Some(part) =
-            good.filter(|_| is_catalog).and_then(|page| Part::decode(members.salt, page))
+            good.filter(|_| is_catalog).and_then(|page| Part::decode(&members.key, page))
         {
             self.catalogs.add(part);
         }
@@ -85,7 +103,9 @@ impl Harvest {
 
     /// Drops the records that a crash undid, and returns how many lay at the end of the log.
     fn drop_torn(&mut self) -> u64 {
-        self.records.sort_unstable_by_key(|record| (record.header.epoch, record.header.sequence));
+        // A record that met a dead sector was written twice, and the better one must come last.
+        let intact = |record: &Record| record.data.iter().filter(|&&intact| intact).count();
+        self.records.sort_by_cached_key(|it| (it.header.epoch, it.header.sequence, intact(it)));
         // A later opening went on from before these.
         let mut resumed = Sequence(u64::MAX);
         let mut undone = vec![false; self.records.len()];
@@ -108,9 +128,7 @@ impl Harvest {
             self.records.iter().filter(|it| unflushed(it.header))
         {
             let intact = data.iter().filter(|&&intact| intact).count() as u64;
-            let rotten =
-                entries.iter().filter(|it| matches!(it, Entry::Move { rotten: true, .. })).count()
-                    as u64;
+            let rotten = entries.iter().filter(|it| it.is_rotten()).count() as u64;
             if header.sequence != last + 1 || intact + rotten < record::data_blocks(entries) {
                 break;
             }
@@ -121,17 +139,22 @@ impl Harvest {
             as u64
     }
 
-    fn edits(&self) -> Vec<(Entry, Place, bool)> {
+    fn edits(&self, evidence: &Evidence<'_>) -> Vec<Edit> {
         let mut edits = Vec::new();
         for Record { header, entries, data } in &self.records {
-            let mut data = data.iter();
+            let (mut data, freed) = (data.iter(), evidence.was_freed(header));
             for (entry, place) in record::with_places(header.place, entries) {
-                let intact = if entry.crc().is_some() { data.next() } else { Some(&true) };
-                edits.extend(intact.map(|&intact| (entry, place, intact)));
+                let intact = if entry.checksum().is_some() { data.next() } else { Some(&true) };
+                edits.extend(intact.map(|&intact| Edit {
+                    entry,
+                    place,
+                    intact,
+                    freed: freed && entry.checksum().is_some(),
+                }));
             }
         }
         // Stable, so a commit's edits stay in order, and its copies come after them.
-        edits.sort_by_key(|(entry, ..)| entry.version());
+        edits.sort_by_key(|edit| edit.entry.version());
         edits
     }
 }
@@ -143,9 +166,7 @@ pub(super) fn gather(
 ) -> Gathered {
     let (geometry, mut harvest, mut read) = (&members.geometry, Harvest::default(), 0);
     let count = READ_BLOCKS_MAX.min(geometry.segment_blocks as usize);
-    for segment in
-        geometry.links.iter().flat_map(|link| link.first.0..link.range().end.0).map(SegmentId)
-    {
+    for segment in geometry.chain() {
         let mut expected = VecDeque::new();
         for offset in (0..geometry.segment_blocks).step_by(count) {
             let first = geometry.place(segment, offset);
@@ -166,11 +187,15 @@ pub(super) fn gather(
             }
         }
     }
+    let headers = harvest.records.iter().map(|record| record.header.place).collect();
     let torn_records = harvest.drop_torn();
     let in_log = harvest.records.iter().rfind(|record| !record.header.in_body);
     last.sequence = in_log.map(|record| record.header.sequence).unwrap_or_default();
+    let evidence = Evidence::new(geometry, &harvest.records);
     Gathered {
-        edits: harvest.edits(),
+        edits: harvest.edits(&evidence),
+        gaps: evidence.gaps(&headers),
+        defects: harvest.defects,
         catalog: harvest.catalogs.newest(),
         last,
         torn_records,

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use skink_drivers::{Crc, Page};
+use skink_drivers::Page;
 
 use super::disks::{Disks, READ_BLOCKS_MAX};
 use crate::catalog::Catalog;
@@ -32,7 +32,7 @@ pub(super) fn load(
         OpenError::Damaged(format!("every copy of journal page {position} is bad"))
     };
     let (mut pairs, mut degraded) = (VecDeque::from([root.journal_pair]), 0);
-    let (mut position, mut last_crc) = (root.journal_start, None::<Crc>);
+    let (mut position, mut last_checksum) = (root.journal_start, None);
     // The last whole one, and those since.
     let mut manifests: Vec<Vec<u8>> = Vec::new();
     while position < root.journal_end {
@@ -46,11 +46,12 @@ pub(super) fn load(
         for (first, second) in first.iter().zip(&second) {
             let copies = first.pages().chain(second.pages());
             let intact: Vec<_> = copies.filter_map(|copy| view(members, copy, position)).collect();
-            let alike = intact.iter().filter(|page| page.crc == intact[0].crc).count();
+            let alike = intact.iter().filter(|page| page.checksum == intact[0].checksum).count();
             degraded += u64::from(alike < first.0.len() + second.0.len());
             // A lost write leaves what an earlier opening put here and never checkpointed.
             let page = intact.into_iter().max_by_key(|page| page.header.epoch);
-            let page = page.filter(|page| last_crc.is_none_or(|crc| crc == page.header.previous));
+            let page =
+                page.filter(|page| last_checksum.is_none_or(|it| it == page.header.previous));
             let page = page.ok_or_else(|| damaged(position))?;
             match page.kind {
                 PageKind::Runs => page
@@ -63,13 +64,13 @@ pub(super) fn load(
                     manifests.last_mut().expect("not empty").extend_from_slice(page.payload)
                 }
             }
-            (position, last_crc) = (position + 1, Some(page.crc));
+            (position, last_checksum) = (position + 1, Some(page.checksum));
             if position.0.is_multiple_of(geometry.segment_blocks.into()) {
                 pairs.push_back(page.header.next);
             }
         }
     }
-    if last_crc != Some(root.journal_crc) {
+    if last_checksum != Some(root.journal_checksum) {
         return Err(damaged(position));
     }
     let mut manifests = manifests.iter().map(|json| {
@@ -91,6 +92,6 @@ fn contradiction() -> OpenError {
 }
 
 fn view<'a>(members: &Members, copy: &'a Page, position: JournalPosition) -> Option<PageView<'a>> {
-    let page = PageView::decode(members.salt, &members.geometry, copy)?;
+    let page = PageView::decode(&members.key, &members.geometry, copy)?;
     (page.header.position == position).then_some(page)
 }

@@ -77,18 +77,10 @@ impl Maps {
 
     pub fn replay(&mut self, entry: Entry, place: Place, journal: impl FnMut(Delta)) {
         match entry {
-            Entry::Write { key, crc, version } => {
-                self.of(key).put(key, Slot { place, crc }, version, &mut deltas(journal))
+            Entry::Write { key, checksum, version } => {
+                self.of(key).put(key, Slot { place, checksum }, version, &mut deltas(journal))
             }
-            Entry::Move { key, from, crc, rotten, version } => {
-                self.of(key).relocate(
-                    key,
-                    (from, place),
-                    version,
-                    (!rotten).then_some(crc),
-                    &mut deltas(journal),
-                );
-            }
+            Entry::Move(moved) => self.of(moved.key).relocate(moved, place, &mut deltas(journal)),
             Entry::Discard { extent, version } => self.clear(extent, Some(version), journal),
             Entry::Outcome { .. } | Entry::Stamp { .. } => {}
         }
@@ -114,9 +106,9 @@ impl Maps {
         }
     }
 
-    /// Makes a version read as zeros, since its place holds something else.
+    /// Makes the reads of a version fail, since its place holds something else.
     pub fn forget(&mut self, held: Held, mut journal: impl FnMut(Delta)) {
-        let held = Held { slot: Slot::ZEROS, ..held };
+        let held = Held { slot: Slot::LOST, ..held };
         self.of(held.key).restore(held);
         journal(Delta::Set(held));
     }

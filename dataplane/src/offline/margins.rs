@@ -1,14 +1,18 @@
-//! Reads and writes the labels and roots of a store that is not running.
+//! Reads and writes the labels, roots and marks of a store that is not running.
 //!
 //! A side of a mirror that fails here is lost like one that fails in service.
 
-use skink_drivers::{DeviceBlock, PAGE_BYTES};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use skink_drivers::{Device, DeviceBlock, PAGE_BYTES};
 
 use super::disks::Disks;
 use crate::error::OpenError;
 use crate::format::geometry::MARGIN_BLOCKS;
 use crate::format::label::Label;
 use crate::format::link::Link;
+use crate::format::mark::Mark;
 use crate::format::root::Root;
 use crate::members::Members;
 use crate::numbers::{Epoch, MemberId};
@@ -69,7 +73,7 @@ impl Members {
         // The worse pair first, so that a good copy is left whenever the power fails.
         pairs.sort_by_key(|pair| std::cmp::Reverse(pair.len()));
         for pair in pairs.into_iter().filter(|pair| !pair.is_empty()) {
-            disks.write(member, pair, &self.label(member))?;
+            disks.write_copies(member, &pair, &self.label(member))?;
             disks.flush(member)?;
         }
         Ok(())
@@ -88,6 +92,15 @@ impl Members {
         }
     }
 
+    /// Tells stale sides that they are, if they can be written, so that they will not pass for
+    /// current even alone.
+    pub(super) fn label_stale(&self, stale: &BTreeMap<MemberId, Arc<dyn Device>>) {
+        for (&member, device) in stale {
+            let write = |mut disks| self.write_label(&mut disks, member, device.blocks());
+            let _ = Disks::of(member, device).and_then(write);
+        }
+    }
+
     /// Each trusted device of `links`, with the size that places its roots.
     fn sides_of(&self, links: &[Link]) -> Vec<(MemberId, u64)> {
         let sides =
@@ -100,7 +113,7 @@ impl Members {
         if self.geometry.meta.is_some() { &self.geometry.links } else { &[] }
     }
 
-    /// The intact roots on `links`. It fails if a slot that may have one cannot be read.
+    /// The intact roots on `links`. It fails if no copy of a slot can be read.
     pub(super) fn roots(
         &self,
         disks: &mut Disks,
@@ -108,19 +121,22 @@ impl Members {
     ) -> (Vec<(MemberId, Root)>, Option<OpenError>) {
         let (mut roots, mut unreadable) = (Vec::new(), None);
         for slot in [0, 1] {
-            let (found, mut failure) = (roots.len(), None);
+            let (mut is_readable, mut failure) = (false, None);
             for (member, blocks) in self.sides_of(links) {
                 for block in Root::copies(slot, blocks) {
                     match disks.read_one(member, block) {
-                        Ok(page) => roots.extend(
-                            Root::decode(self.salt, &self.geometry, &page)
-                                .map(|root| (member, root)),
-                        ),
+                        Ok(page) => {
+                            is_readable = true;
+                            roots.extend(
+                                Root::decode(&self.key, &self.geometry, &page)
+                                    .map(|root| (member, root)),
+                            );
+                        }
                         Err(errno) => failure = Some(disks.error(member, "read the root", errno)),
                     }
                 }
             }
-            unreadable = unreadable.or(failure.filter(|_| roots.len() == found));
+            unreadable = unreadable.or(failure.filter(|_| !is_readable));
         }
         (roots, unreadable)
     }
@@ -189,12 +205,51 @@ impl Members {
         slots: &[u64],
     ) -> Result<(), OpenError> {
         let mut bytes = [0; PAGE_BYTES];
-        root.encode(self.salt, &mut bytes);
+        root.encode(&self.key, &mut bytes);
         sides.into_iter().try_for_each(|(member, blocks)| {
-            let copies = slots.iter().flat_map(|&slot| Root::copies(slot, blocks));
             self.on(member, |_| {
-                disks.write(member, copies, &bytes).and_then(|()| disks.flush(member))
+                for &slot in slots {
+                    disks.write_copies(member, &Root::copies(slot, blocks), &bytes)?;
+                }
+                disks.flush(member)
             })
         })
+    }
+
+    /// Gives sides that have missed roots the newest, so that they no longer count as old copies.
+    pub(super) fn catch_up_roots(
+        &mut self,
+        disks: &mut Disks,
+        late: &[MemberId],
+    ) -> Result<(), OpenError> {
+        let links: Vec<_> = self.geometry.all_links().cloned().collect();
+        let roots = self.roots(disks, &links).0.into_iter().map(|(_, root)| root);
+        let Some(newest) = roots.max_by_key(|root| (root.opened, root.generation)) else {
+            return Ok(());
+        };
+        let mut sides = self.sides_of(&links);
+        sides.retain(|(member, _)| late.contains(member));
+        let slots = if self.geometry.meta.is_some() { &[0, 1][..] } else { &[newest.generation] };
+        self.write_root(disks, sides, &newest, slots)
+    }
+
+    fn mark_slots(&self) -> Vec<(MemberId, DeviceBlock)> {
+        let links: Vec<_> = self.geometry.all_links().cloned().collect();
+        let slots = |(member, blocks)| Mark::slots(blocks).map(|block| (member, block));
+        self.sides_of(&links).into_iter().flat_map(slots).collect()
+    }
+
+    /// The latest on any device.
+    pub(super) fn newest_mark(&self, disks: &mut Disks) -> Option<Mark> {
+        let read = |(member, block)| Mark::decode(&self.key, &*disks.read_one(member, block).ok()?);
+        let marks = self.mark_slots().into_iter().filter_map(read);
+        marks.max_by_key(|mark| (mark.epoch, mark.generation, mark.flushed))
+    }
+
+    /// For a store whose log begins anew. One that cannot be written cannot be read either.
+    pub(super) fn erase_marks(&self, disks: &mut Disks) {
+        for (member, block) in self.mark_slots() {
+            let _ = disks.write(member, block, &[0; _]);
+        }
     }
 }

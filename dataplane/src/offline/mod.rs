@@ -3,10 +3,12 @@
 
 pub(crate) mod attendance;
 pub(crate) mod check;
+pub(crate) mod claim;
 pub(crate) mod create;
 mod disks;
 mod editions;
 pub(crate) mod enlist;
+mod gaps;
 mod gather;
 mod load;
 mod maps;
@@ -14,6 +16,8 @@ mod margins;
 pub(crate) mod open;
 mod rebuild;
 pub(crate) mod recognise;
+pub(crate) mod relabel;
+mod repack;
 mod replay;
 pub(crate) mod salvage;
 mod survey;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use skink_drivers::{Arena, Crc};
+use skink_drivers::Arena;
 
+use super::claim::Claim;
 use super::disks::Disks;
 use super::rebuild::rebuild;
 use super::recognise::{Devices, Recognised};
@@ -16,7 +17,7 @@ use crate::format::root::Root;
 use crate::log::Log;
 use crate::mail::{LOG_CORE, Mail};
 use crate::members::Members;
-use crate::numbers::{BLOCK_BYTES, CoreId, Place, Tick};
+use crate::numbers::{BLOCK_BYTES, CoreId, Tick};
 use crate::settings::{Cleaning, Placement, Safeguard, Settings};
 use crate::shard::Shard;
 use crate::store::Store;
@@ -49,24 +50,29 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     let flushed = recognised.members.flush_all(&mut disks);
     let found = recognised.members.newest_root(&mut disks)?;
     recognised.heed(settings.witness, found.opened)?;
-    let Recognised { mut members, stale, .. } = recognised;
-    let root = Root { generation: found.generation + 1, opened: found.opened + 1, ..found };
-    let mut rebuilt = rebuild(&members, &mut disks, root, &settings)?;
+    let Recognised { mut members, stale, is_format_1, .. } = recognised;
+    #[cfg(feature = "sabotage")]
+    if let Some(key) = Arc::get_mut(&mut members.key) {
+        key.writes_crcs = settings.omits(Safeguard::KeyedChecksums);
+    }
+    let servings = found.servings.wrapping_add(settings.serves_hosts.into());
+    let root =
+        Root { generation: found.generation + 1, opened: found.opened + 1, servings, ..found };
+    let mut rebuilt = rebuild(&members, &mut disks, (found, root), &settings)?;
+    drop(disks);
     if settings.omits(Safeguard::MendAfterCrash) {
         rebuilt.lopsided.clear();
     }
-    let claimed = flushed.and_then(|()| claim(&mut members, &mut disks, &root, &rebuilt.lopsided));
-    drop(disks);
-    // So that they will not pass for current even alone.
-    for (member, device) in stale.into_iter().filter(|_| claimed.is_ok()) {
-        let _ = members.write_label(&mut Disks::of(member, &device)?, member, device.blocks());
-    }
-    if rebuilt.lost_records > 0 {
-        tracing::warn!(
-            "{} flushed records are lost; the blocks that they wrote have older contents, or none",
-            rebuilt.lost_records
-        );
-    }
+    let claim = Claim { root, lopsided: rebuilt.lopsided, stale, migrates: is_format_1 };
+    let claimed = flushed.and_then(|()| {
+        if is_format_1 && settings.defer_migration {
+            rebuilt.recovered.deferred = Some(Box::new(claim));
+        } else {
+            rebuilt.recovered.manifest.defects.extend(claim.make(&mut members)?);
+        }
+        Ok(())
+    });
+    rebuilt.replayed.warn();
     let manifest = &mut rebuilt.recovered.manifest;
     let Lifetime { opens, unsafe_shutdowns, .. } = &mut manifest.lifetime;
     *opens = opens.saturating_add(1);
@@ -76,12 +82,12 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     let (arena, members) = (arena(&settings, &members)?, Arc::new(members));
     let mail = Mail::connect(settings.cores, settings.ring_messages);
     let store = Arc::new(Store::new(
-        (members.clone(), root.opened),
+        (members.clone(), &root),
         settings,
         arena,
         catalog.clone(),
         lifetime,
-        rebuilt.replayed_blocks,
+        rebuilt.replayed,
     )?);
     if let Err(error) = claimed {
         store.fail(error.to_string());
@@ -93,8 +99,9 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
             .iter()
             .map(|(&member, device)| Ok((member, device.queue(&store.arena)?)));
         let queues = queues.collect::<Result<_, OpenError>>()?;
-        let (core, chain) =
+        let (core, mut chain) =
             (CoreId(index), Chain::new(&members, queues, store.settings.power_saving));
+        chain.tells_defects = !store.settings.omits(Safeguard::RetireSegments);
         let (members, pages) = (members.clone(), store.arena.allocator());
         let mut cx = Context {
             core,
@@ -111,35 +118,6 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
         Ok(Core::new(cx, shard, log))
     };
     mail.into_iter().zip(rebuilt.maps).enumerate().map(core).collect()
-}
-
-/// Makes the mirrors agree, records which sides are stale, and claims the epoch before any page
-/// bears it, so that no two openings share one.
-fn claim(
-    members: &mut Members,
-    disks: &mut Disks,
-    root: &Root,
-    lopsided: &[(Place, Crc)],
-) -> Result<(), OpenError> {
-    let geometry = members.geometry.clone();
-    for &(place, crc) in lopsided {
-        let copies = disks.read_at(&geometry, place, 1).remove(0);
-        // If the good copy has just gone bad, the block's reads will fail or find it.
-        let Some(good) = copies.pages().find(|page| Crc::of(&page[..]) == crc) else { continue };
-        for bad in
-            copies.0.iter().filter(|copy| !copy.page.as_ref().is_ok_and(|page| **page == **good))
-        {
-            members.on(bad.member, |_| disks.write(bad.member, [bad.block], good))?;
-        }
-    }
-    if !lopsided.is_empty() {
-        members.flush_all(disks)?;
-    }
-    members.store_root(disks, root)?;
-    members.write_labels(disks)?;
-    let generation = members.geometry.generation;
-    members.stamp_links(disks, root)?;
-    if members.geometry.generation == generation { Ok(()) } else { members.write_labels(disks) }
 }
 
 impl Settings {

@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-use skink_drivers::Crc;
-
 use super::disks::Disks;
 use super::load::{Loaded, load};
 use super::maps::Maps;
 use super::replay::replay;
 use super::survey::survey;
 use crate::error::OpenError;
+use crate::format::checksum::Checksum;
 use crate::format::record::{self, Entry};
 use crate::format::root::Root;
 use crate::log::Recovered;
 use crate::log::journal::Journal;
 use crate::members::Members;
 use crate::numbers::{Place, SegmentId, Version, VolumeId};
-use crate::settings::Settings;
+use crate::settings::{Safeguard, Settings};
 use crate::shard::map::Map;
+use crate::status::Replayed;
 use crate::tx::outcomes::Outcomes;
 use crate::versions::timelines::Timelines;
 
@@ -34,20 +34,23 @@ pub(super) fn ensure_headroom(counts: &[u64]) -> Result<(), OpenError> {
 pub(super) struct Rebuilt {
     pub maps: Vec<Map>,
     pub recovered: Recovered,
-    pub replayed_blocks: u64,
-    pub lost_records: u64,
+    pub replayed: Replayed,
     pub degraded_pages: u64,
     /// The replayed blocks that one side of a mirror lacks, with their checksums.
-    pub lopsided: Vec<(Place, Crc)>,
+    pub lopsided: Vec<(Place, Checksum)>,
 }
 
-/// `root.opened` must already be the epoch of this opening.
+/// It takes the newest root, and the same with the generation and the epoch of this opening.
 pub(super) fn rebuild(
     members: &Members,
     disks: &mut Disks,
-    root: Root,
+    (found, root): (Root, Root),
     settings: &Settings,
 ) -> Result<Rebuilt, OpenError> {
+    let mark = members.newest_mark(disks).filter(|_| !settings.omits(Safeguard::LookPastGaps));
+    if mark.is_some_and(|mark| mark.generation > found.generation) {
+        return Err(OpenError::Damaged("every copy of the newest root is bad".to_owned()));
+    }
     let mut maps = Maps::new(settings);
     let Loaded { mut manifest, pairs, degraded } =
         load(members, disks, &root, |delta| maps.load(delta))?;
@@ -56,11 +59,16 @@ pub(super) fn rebuild(
         latest.fold(manifest.last_version, Version::max).max(manifest.catalog.last_version());
     let mut timelines = Timelines::load(std::mem::take(&mut manifest.timelines), &manifest.catalog);
     maps.adopt(&manifest.catalog, &timelines);
-    let replay = replay(members, disks, &root, settings.accept_loss)?;
+    let replay = replay(members, disks, &root, mark, settings)?;
     let journal_segments: Vec<SegmentId> = pairs.iter().flatten().copied().collect();
     let stored = root.journal_start..root.journal_end;
-    let mut journal =
-        Journal::new(root.opened, members.geometry.segment_blocks, pairs, stored, root.journal_crc);
+    let mut journal = Journal::new(
+        root.opened,
+        members.geometry.segment_blocks,
+        pairs,
+        stored,
+        root.journal_checksum,
+    );
     let mut replayed_blocks = 0;
     for record in &replay.records {
         for (entry, place) in record::with_places(record.header.place, &record.entries) {
@@ -92,7 +100,7 @@ pub(super) fn rebuild(
         serial.0,
     ])?;
     maps.trim(&manifest.catalog, |delta| _ = journal.add(delta));
-    let space =
+    let (space, retired_blocks) =
         survey(members, &mut maps, &manifest.catalog, &mut journal, &journal_segments, &replay)?;
     timelines.resume(!root.closed, |id| {
         // Before its start it was a replica, whose commits were no versions.
@@ -114,12 +122,17 @@ pub(super) fn rebuild(
         space,
         journal,
         journal_degraded: degraded > 0,
+        deferred: None,
+        retired_blocks,
     };
     Ok(Rebuilt {
         maps: maps.maps,
         recovered,
-        replayed_blocks,
-        lost_records: replay.lost,
+        replayed: Replayed {
+            blocks: replayed_blocks,
+            lost_records: replay.lost,
+            cut_short: replay.cut_short,
+        },
         degraded_pages: degraded,
         lopsided: replay.records.into_iter().flat_map(|record| record.lopsided).collect(),
     })

@@ -8,7 +8,7 @@ use skink_drivers::Device;
 use super::disks::Disks;
 use crate::error::OpenError;
 use crate::format::geometry::{Geometry, MARGIN_BLOCKS};
-use crate::format::label::{FORMAT_VERSION, Label, Unusable};
+use crate::format::label::{FORMAT_VERSION, Label, REVISION, Unusable};
 use crate::members::Members;
 use crate::numbers::{BLOCK_BYTES, MemberId};
 use crate::settings::Witness;
@@ -58,6 +58,9 @@ pub(super) fn read_label(device: &Arc<dyn Device>) -> Result<Label, OpenError> {
             Ok(Err(Unusable::Features { unknown })) => {
                 return Err(OpenError::NewerFeatures { device: name(), unknown });
             }
+            Ok(Err(Unusable::Revision { found })) => {
+                return Err(OpenError::OtherRevision { device: name(), found, known: REVISION });
+            }
             // A later format might seal its labels differently.
             Ok(Err(Unusable::Damaged { version: Some(version) })) if version > FORMAT_VERSION => {
                 failure = newer(version);
@@ -69,7 +72,10 @@ pub(super) fn read_label(device: &Arc<dyn Device>) -> Result<Label, OpenError> {
     // A file that has grown or shrunk may show a label of an earlier store at its end.
     let store = labels.first().map(|label| label.store);
     labels.retain(|label| Some(label.store) == store);
-    labels.into_iter().max_by_key(|label| (label.geometry.generation, label.member)).ok_or(failure)
+    labels
+        .into_iter()
+        .max_by_key(|label| (label.geometry.generation, label.member, label.is_format_1()))
+        .ok_or(failure)
 }
 
 pub(super) struct Recognised {
@@ -80,12 +86,16 @@ pub(super) struct Recognised {
     degraded_from: Option<u64>,
     /// Why the metadata device cannot be used, if it cannot.
     pub meta_lost: Option<OpenError>,
+    /// Whether a device in use has yet to be labelled with format 2.
+    pub is_format_1: bool,
 }
 
-type Labelled<'a> = (Label, &'a Arc<dyn Device>);
+pub(super) type Labelled<'a> = (Label, &'a Arc<dyn Device>);
 
 /// The labels, and what was wrong with the first device that has none.
-fn read_labels(devices: &Devices) -> Result<(Vec<Labelled<'_>>, Option<OpenError>), OpenError> {
+pub(super) fn read_labels(
+    devices: &Devices,
+) -> Result<(Vec<Labelled<'_>>, Option<OpenError>), OpenError> {
     let (mut labelled, mut excuse) = (Vec::<Labelled<'_>>::new(), None);
     for device in devices {
         let label = match read_label(device) {
@@ -98,7 +108,7 @@ fn read_labels(devices: &Devices) -> Result<(Vec<Labelled<'_>>, Option<OpenError
         };
         for (theirs, other) in &labelled {
             let (device, other) = (device.name().to_owned(), other.name().to_owned());
-            if (theirs.store, theirs.salt) != (label.store, label.salt) {
+            if !theirs.goes_with(&label) {
                 return Err(OpenError::Foreign { device, other });
             }
             if theirs.member == label.member {
@@ -111,7 +121,7 @@ fn read_labels(devices: &Devices) -> Result<(Vec<Labelled<'_>>, Option<OpenError
 }
 
 /// The newest geometry, with every side marked that any label calls stale.
-fn agree(labelled: &[Labelled<'_>]) -> Option<Geometry> {
+pub(super) fn agree(labelled: &[Labelled<'_>]) -> Option<Geometry> {
     let sides = labelled.iter().flat_map(|(label, _)| label.geometry.all_links());
     let sides = sides.flat_map(|link| link.columns.iter());
     let stale: Vec<_> = sides.filter(|side| side.stale).map(|side| side.member).collect();
@@ -138,23 +148,28 @@ impl Recognised {
 
     /// Fails unless they have every block of its chain.
     pub fn chain(devices: &Devices) -> Result<Self, OpenError> {
-        let (labelled, mut excuse) = read_labels(devices)?;
-        let Some(geometry) = agree(&labelled) else {
-            return Err(excuse.unwrap_or(OpenError::MissingLink { link: 0 }));
-        };
-        let (store, salt, generation) =
-            (labelled[0].0.store, labelled[0].0.salt, geometry.generation);
-        let (devices, names) = Default::default();
-        let mut members = Members {
-            store,
-            salt,
-            secret: labelled[0].0.secret,
-            geometry: geometry.clone(),
-            devices,
-            names,
-        };
+        let (labelled, excuse) = read_labels(devices)?;
+        match agree(&labelled) {
+            Some(geometry) => Self::shaped(&labelled, geometry, excuse),
+            None => Err(excuse.unwrap_or(OpenError::MissingLink { link: 0 })),
+        }
+    }
+
+    /// `excuse` says what was wrong with a device that has no label.
+    pub fn shaped(
+        labelled: &[Labelled<'_>],
+        geometry: Geometry,
+        mut excuse: Option<OpenError>,
+    ) -> Result<Self, OpenError> {
+        let labels = || labelled.iter().map(|(label, _)| label);
+        let Label { store, salt, secret, former, .. } =
+            *labels().max_by_key(|it| it.former).expect("one has the geometry");
+        let (mut members, generation) =
+            (Members::new(store, salt, secret, geometry.clone()), geometry.generation);
+        // A new identity that only some have.
+        members.former = former.filter(|&former| labels().any(|it| it.store == former));
         let (topology, mut stale) = (geometry.topology(), BTreeMap::new());
-        for &(Label { member, .. }, device) in &labelled {
+        for &(Label { member, .. }, device) in labelled {
             let Some(side) = topology.iter().find(|side| side.member == member) else { continue };
             let blocks = geometry.link_with(member).map_or(0, |link| geometry.device_blocks(link));
             let (bytes, needed) = (device.blocks() * BLOCK_BYTES, blocks * BLOCK_BYTES);
@@ -201,7 +216,9 @@ impl Recognised {
             !labelled.iter().any(|(label, _)| label.member == *member && label.ran_alone())
         });
         let degraded_from = (members.geometry.generation > generation).then_some(generation);
-        Ok(Self { members, stale, degraded_from, meta_lost })
+        let is_format_1 =
+            labels().any(|it| it.is_format_1() && members.devices.contains_key(&it.member));
+        Ok(Self { members, stale, degraded_from, meta_lost, is_format_1 })
     }
 
     /// Fails if a side that is missing may have gone on without the ones that are here.

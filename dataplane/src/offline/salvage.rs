@@ -7,26 +7,28 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use serde::Serialize;
-use skink_drivers::{Crc, Device};
+use skink_drivers::Device;
 
-use super::check::{BadRange, bad_ranges};
+use super::check::{BadRange, Damage};
 use super::create::{Start, check_shape, ensure_vacant, write_first_checkpoint};
 use super::disks::Disks;
 use super::editions::Found;
 use super::enlist::member_id;
-use super::gather::{Gathered, gather};
+use super::gather::{Edit, Gathered, gather};
 use super::maps::Maps;
 use super::margins::erase;
 use super::rebuild::{VERSIONS_SKIPPED, ensure_headroom};
 use super::recognise::{Devices, Recognised};
+use super::repack::Repacker;
 use crate::catalog::{Catalog, Reach, VolumeName};
 use crate::error::OpenError;
+use crate::format::checksum::Checksum;
 use crate::format::journal::{Manifest, PageKind, Payload};
-use crate::format::record::Entry;
+use crate::format::record::{Entry, Move, Moved};
 use crate::format::root::Root;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Epoch, Place, SegmentId, Sequence, VolumeId};
+use crate::numbers::{Epoch, MemberId, Place, SegmentId, Sequence, VolumeId};
 use crate::settings::{Settings, Witness};
 use crate::topology::Array;
 use crate::tx::outcomes::Outcomes;
@@ -63,6 +65,9 @@ pub struct SalvageReport {
     /// Blocks of the chain that could not be read. If one was a header, the blocks that it wrote
     /// have older contents, or none.
     pub unreadable_blocks: u64,
+    /// The segments in which records are missing that may have held live blocks. Those blocks have
+    /// older contents, or none. A device that was rebuilt lacks dead records, which looks the same.
+    pub gaps: u64,
     /// Blocks whose newest version is damaged.
     pub bad: Vec<BadRange>,
 }
@@ -84,6 +89,7 @@ fn recognise(
         |count: fn(&Root) -> u64| roots.iter().map(|(_, root)| count(root)).max().unwrap_or(0);
     let (generation, opened) =
         (most(|root| root.generation + 1), Epoch(most(|root| root.opened.0)));
+    let servings = most(|root| root.servings);
     members.lose_links_older_than(&mut disks, Epoch(most(|root| root.epoch.0)))?;
     if recognised.meta_lost.is_some() || !keep_meta {
         let old = members.geometry.meta.take();
@@ -92,7 +98,7 @@ fn recognise(
             .for_each(|side| _ = members.devices.remove(&side.member));
     }
     recognised.heed(witness, opened)?;
-    Ok((recognised.members, disks, Start { generation, opened, sequence: Sequence(0) }))
+    Ok((recognised.members, disks, Start { generation, opened, sequence: Sequence(0), servings }))
 }
 
 /// Fails if [`salvage`] would refuse these devices. It writes nothing.
@@ -113,7 +119,12 @@ pub fn salvage(
         ensure_vacant(device)?;
     }
     members.flush_all(&mut disks)?;
-    let Gathered { edits, catalog, last, torn_records, unreadable_blocks } = loop {
+    // An older Skink must refuse the store before it can meet anything of the new format.
+    let mut as_found = Recognised::chain(devices)?;
+    if as_found.is_format_1 {
+        as_found.members.write_labels(&mut disks)?;
+    }
+    let Gathered { edits, gaps, defects, catalog, last, torn_records, unreadable_blocks } = loop {
         let (gathered, generation) =
             (gather(&members, &mut disks, &mut progress), members.geometry.generation);
         members.lose_links_older_than(&mut disks, gathered.last.epoch)?;
@@ -129,7 +140,7 @@ pub fn salvage(
     let contradiction = || OpenError::Damaged("the records contradict the list of volumes".into());
     let (mut catalog, unnamed) =
         catalog.pieced_together(later.into_values(), &written).ok_or_else(contradiction)?;
-    let chosen = edits.iter().filter_map(|(entry, ..)| match *entry {
+    let chosen = edits.iter().filter_map(|edit| match edit.entry {
         Entry::Stamp { volume, version, stamp } => Some((volume, Point(version, stamp))),
         _ => None,
     });
@@ -137,22 +148,39 @@ pub fn salvage(
     ensure_headroom(&[start.generation, opened.0, last.sequence.0, last_version.0, last.serial.0])?;
     catalog.renumber(last_version, chosen);
     let catalog = Catalog::default().amended(&catalog.whole()).ok_or_else(contradiction)?;
-    let (maps, damaged) = apply(&catalog, edits);
+    let is_damaged =
+        gaps + torn_records > 0 || edits.iter().any(|edit| !edit.intact && !edit.freed);
+    let fits = |(maps, _): &(Maps, _)| {
+        let space = survey(&members, maps, &defects);
+        space.free() > 0 && space.live_blocks() <= space.capacity_blocks()
+    };
+    let choices = is_damaged.then_some(Freed::All).into_iter().chain([Freed::Newer]);
+    let fitting = choices.map(|freed| apply(&catalog, &edits, freed)).find(fits);
+    let (mut maps, damaged) = fitting.unwrap_or_else(|| apply(&catalog, &edits, Freed::None));
     let data = || maps.iter().filter(|held| held.slot.data().is_some());
+    let lost = data()
+        .filter(|held| damaged.contains(&held.slot.place))
+        .filter_map(|held| maps.sighting(held));
+    let damage = Damage { lost: lost.collect(), ambiguous: Vec::new() };
+    let blocks = data().filter(|held| held.key.volume != VolumeId::CATALOG).count() as u64;
 
     let mut disks = install_meta(&mut members, options, opened)?;
-    let mut space = Space::new(&members.geometry);
-    data().for_each(|held| space.mark_live(held.slot.place));
-    for id in (0..members.geometry.end.0).map(SegmentId) {
-        if space.segment(id).live > 0 {
-            space.set_use(id, Use::Sealed);
-        }
+    let mut space = survey(&members, &maps, &defects);
+    Repacker {
+        members: &mut members,
+        disks: &mut disks,
+        maps: &mut maps,
+        space: &mut space,
+        last: &last,
     }
+    .run(&edits)?;
+    members.erase_marks(&mut disks);
     let manifest = Manifest {
         catalog: Some(catalog.whole()),
         last_version,
         timelines: Stored::new(),
         outcomes: Outcomes::unknown_through(last.serial),
+        defects: space.defects(),
         ..Manifest::default()
     };
     let json = serde_json::to_vec(&manifest).expect("a manifest is plain data");
@@ -160,34 +188,31 @@ pub fn salvage(
     let start = Start { opened, sequence: last.sequence + 1, ..start };
     write_first_checkpoint(&mut members, &mut disks, &mut space, start, pages)?;
     members.write_labels(&mut disks)?;
-    let bad = data()
-        .filter(|held| damaged.contains(&held.slot.place))
-        .filter_map(|held| maps.sighting(held))
-        .collect();
     Ok(SalvageReport {
-        blocks: data().filter(|held| held.key.volume != VolumeId::CATALOG).count() as u64,
+        blocks,
+        gaps,
         catalog_found,
         catalog_damaged,
         unnamed,
         torn_records,
         unreadable_blocks,
-        bad: bad_ranges(&catalog, bad),
+        bad: damage.ranges(&catalog),
     })
 }
 
 /// Whether the newest block of the catalog is damaged, which no later one could reveal.
-fn lacks_last_edition(edits: &[(Entry, Place, bool)]) -> bool {
+fn lacks_last_edition(edits: &[Edit]) -> bool {
     let is_catalog = |entry: &Entry| entry.key().is_some_and(|key| key.volume == VolumeId::CATALOG);
-    let blocks = edits.iter().filter(|(entry, ..)| is_catalog(entry));
-    blocks.map(|(entry, _, intact)| (entry.version(), intact)).max().is_some_and(|it| !it.1)
+    let blocks = edits.iter().filter(|edit| is_catalog(&edit.entry));
+    blocks.map(|edit| (edit.entry.version(), edit.intact)).max().is_some_and(|it| !it.1)
 }
 
-fn reaches(edits: &[(Entry, Place, bool)], found: &Found) -> BTreeMap<VolumeId, Reach> {
+fn reaches(edits: &[Edit], found: &Found) -> BTreeMap<VolumeId, Reach> {
     let later = found.later.iter();
     let stated: BTreeMap<_, _> =
         later.flat_map(|(&at, it)| it.volumes.iter().map(move |volume| (volume.id, at))).collect();
     let mut reaches = BTreeMap::<VolumeId, Reach>::new();
-    for (entry, ..) in edits {
+    for Edit { entry, .. } in edits {
         let Some(key) = entry.key().filter(|key| key.volume != VolumeId::CATALOG) else { continue };
         let reach = reaches.entry(key.volume).or_default();
         reach.ever = reach.ever.max(key.lba + 1);
@@ -198,20 +223,40 @@ fn reaches(edits: &[(Entry, Place, bool)], found: &Found) -> BTreeMap<VolumeId, 
     reaches
 }
 
+/// Which blocks to take from segments that had been freed. They were dead, and so are best left.
+#[derive(Clone, Copy, PartialEq)]
+enum Freed {
+    /// After damage, one may be the best that is left of its block.
+    All,
+    /// Those of blocks that come back anyway. Otherwise a later salvage could choose a newer version.
+    Newer,
+    /// The store has no room for more.
+    None,
+}
+
 /// The versions that the catalog's volumes and snapshots see, and the places that are damaged.
-fn apply(catalog: &Catalog, edits: Vec<(Entry, Place, bool)>) -> (Maps, HashSet<Place>) {
+fn apply(catalog: &Catalog, edits: &[Edit], freed: Freed) -> (Maps, HashSet<Place>) {
     let (mut maps, mut damaged) = (Maps::new(&Settings::default()), HashSet::new());
     maps.adopt(catalog, &Timelines::load(Stored::new(), catalog));
-    for commit in edits.chunk_by(|(a, ..), (b, ..)| a.version() == b.version()) {
+    let in_use = edits.iter().filter(|edit| freed == Freed::Newer && !edit.freed);
+    let in_use: HashSet<_> = in_use.filter_map(|edit| edit.entry.key()).collect();
+    let counts = |edit: &&Edit| {
+        !edit.freed
+            || edit.intact
+                && (freed == Freed::All
+                    || edit.entry.key().is_some_and(|key| in_use.contains(&key)))
+    };
+    for commit in edits.chunk_by(|a, b| a.entry.version() == b.entry.version()) {
         let mut written = HashSet::new();
-        for &(entry, place, intact) in commit {
+        for &Edit { entry, place, intact, .. } in commit.iter().filter(counts) {
             let is_new = entry.key().is_some_and(|key| written.insert(key));
             let entry = match entry {
                 // A copy that was torn or has rotted since does not hide its original.
-                Entry::Move { .. } if !intact && !is_new => continue,
+                Entry::Move(_) if !intact && !is_new => continue,
                 // Rotten bytes must go on failing their checksum.
-                Entry::Move { key, version, crc, rotten, .. } => {
-                    Entry::Write { key, version, crc: if rotten { Crc(!crc.0) } else { crc } }
+                Entry::Move(Move { key, version, checksum, how, .. }) => {
+                    let checksum = if how == Moved::Rotten { Checksum::LOST } else { checksum };
+                    Entry::Write { key, version, checksum }
                 }
                 entry => entry,
             };
@@ -221,6 +266,18 @@ fn apply(catalog: &Catalog, edits: Vec<(Entry, Place, bool)>) -> (Maps, HashSet<
     }
     maps.trim(catalog, drop);
     (maps, damaged)
+}
+
+fn survey(members: &Members, maps: &Maps, defects: &[(SegmentId, MemberId)]) -> Space {
+    let mut space = Space::new(&members.geometry);
+    maps.iter().filter_map(|held| held.slot.data()).for_each(|place| space.mark_live(place));
+    for id in members.geometry.chain() {
+        if space.segment(id).live > 0 {
+            space.set_use(id, Use::Sealed);
+        }
+    }
+    defects.iter().for_each(|&(id, member)| _ = space.retire(id, member));
+    space
 }
 
 /// Erases the new metadata device, and puts it in the geometry.

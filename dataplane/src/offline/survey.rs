@@ -11,8 +11,9 @@ use crate::format::record;
 use crate::log::journal::Journal;
 use crate::log::space::{Space, Use};
 use crate::members::Members;
-use crate::numbers::{Held, Key, Place, SegmentId, Version};
+use crate::numbers::{Held, Key, Place, SegmentId, Version, VolumeId};
 
+/// It also counts each volume's blocks, and returns those of the retired ones.
 pub(super) fn survey(
     members: &Members,
     maps: &mut Maps,
@@ -20,7 +21,7 @@ pub(super) fn survey(
     journal: &mut Journal,
     journal_segments: &[SegmentId],
     replay: &Replay,
-) -> Result<Space, OpenError> {
+) -> Result<(Space, u64), OpenError> {
     let geometry = &members.geometry;
     let mut space = Space::new(geometry);
     let claims = journal_segments.iter().map(|&id| (id, Use::Journal));
@@ -43,7 +44,7 @@ pub(super) fn survey(
         records.flat_map(|record| record::with_places(record.header.place, &record.entries));
     let owners: HashMap<Place, Key> =
         entries.filter_map(|(entry, place)| Some((place, entry.key()?))).collect();
-    let mut misplaced = Vec::new();
+    let (mut misplaced, mut retired) = (Vec::new(), 0);
     for held @ Held { key, until, slot } in maps.iter().filter(|held| held.slot.data().is_some()) {
         let used_as = space.segment(geometry.segment_of(slot.place)).used_as;
         let taken = owners.get(&slot.place).is_some_and(|&owner| owner != key);
@@ -56,10 +57,14 @@ pub(super) fn survey(
             continue;
         }
         space.mark_live(slot.place);
-        catalog
-            .volume(key.volume)
-            .filter(|_| until == Version::NEWEST)
-            .inspect(|volume| volume.used_blocks.add(1));
+        if slot.checksum.is_crc() {
+            space.note_crc(geometry.segment_of(slot.place));
+        }
+        match catalog.volume(key.volume) {
+            _ if until != Version::NEWEST || key.volume == VolumeId::CATALOG => {}
+            Some(volume) => volume.used_blocks.add(1),
+            None => retired += 1,
+        }
     }
     if !misplaced.is_empty() && replay.lost == 0 {
         return Err(OpenError::Damaged(format!(
@@ -82,5 +87,9 @@ pub(super) fn survey(
             space.set_use(id, Use::Sealed);
         }
     }
-    Ok(space)
+    for Held { key, until, .. } in maps.iter().filter(|held| held.slot.data().is_none()) {
+        let volume = catalog.volume(key.volume).filter(|_| until == Version::NEWEST);
+        volume.inspect(|volume| volume.markers.add(1));
+    }
+    Ok((space, retired))
 }

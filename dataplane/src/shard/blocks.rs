@@ -58,7 +58,8 @@ impl Blocks {
     ) -> T {
         work(&mut self.map, &mut |report| {
             match report {
-                Report::Removed { key, .. } | Report::Set { key, slot: Slot::ZEROS, .. } => {
+                Report::Removed { key, .. }
+                | Report::Set { key, slot: Slot::ZEROS | Slot::LOST, .. } => {
                     self.ram.remove(key);
                     self.flash.iter_mut().for_each(|flash| flash.remove(key));
                 }
@@ -122,6 +123,7 @@ impl Blocks {
     #[inline]
     pub fn keep(&mut self, cx: &mut Context, key: Key, slot: Slot, page: &Page) {
         if let Some(flash) = &mut self.flash
+            && !slot.checksum.is_crc()
             && self.map.get(key) == Some(slot)
         {
             let on_tail = cx.geometry().link_at(slot.place).id() == cx.store.tail_link();

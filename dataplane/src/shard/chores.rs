@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
 
 use super::blocks::Blocks;
+use super::discards::Discards;
 use crate::context::Context;
 use crate::mail::{Seeker, ToLog};
 use crate::numbers::{Extent, Key, Place, Version, VolumeId};
@@ -13,6 +14,10 @@ pub(super) enum Chore {
     Trim(Extent),
     /// Drops the unseen versions of one volume, from this block on, that these commits replaced.
     Prune(Key, RangeInclusive<Version>),
+    /// Goes on with the counts of new volumes for so many slices, so that small ones begin exact.
+    Count(u32),
+    /// Waits for the long discards up to this commit.
+    Await(Version),
     Adopted,
     Expire,
     Search(Seeker, Key, Range<Place>),
@@ -46,7 +51,7 @@ fn after(key: Key) -> Key {
 
 impl Chore {
     /// Returns what is left of it.
-    pub fn slice(self, cx: &mut Context, blocks: &mut Blocks) -> Option<Self> {
+    pub fn slice(self, cx: &mut Context, blocks: &mut Blocks, discards: &Discards) -> Option<Self> {
         let entries = cx.store.settings.slice_entries;
         let answer = match self {
             Self::Trim(extent) => return clear_slice(cx, blocks, extent, None).map(Self::Trim),
@@ -58,6 +63,11 @@ impl Chore {
                 });
                 return next.map(|next| Self::Prune(next, replaced));
             }
+            Self::Count(slices) => {
+                return (slices > 0 && blocks.map.references.is_counting())
+                    .then(|| Self::Count(slices - 1));
+            }
+            Self::Await(version) => return discards.has_any_through(version).then_some(self),
             Self::Adopted => ToLog::Adopted,
             Self::Expire if blocks.map.has_expired() => return Some(Self::Expire),
             Self::Expire => ToLog::Expired,

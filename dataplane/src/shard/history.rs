@@ -146,7 +146,14 @@ impl Map {
         self.restore(held);
         self.transient.extend(open.map(|_| (until, key)));
         if retained {
-            self.retained.entry(key.volume).or_default().push_back((until, key.lba));
+            // A long discard comes here after later commits.
+            let retained = self.retained.entry(key.volume).or_default();
+            match retained.back() {
+                Some(&(last, _)) if last > until => {
+                    retained.insert(retained.partition_point(|it| it.0 <= until), (until, key.lba))
+                }
+                _ => retained.push_back((until, key.lba)),
+            }
         }
         if retained || viewers.retained || viewers.count > 0 {
             report(Report::Delta(Delta::Set(held)));
@@ -182,6 +189,25 @@ impl Map {
         self.markers -= dropped.filter(|(_, slot)| slot.data().is_none()).count() as u64;
     }
 
+    /// The first block from `own` on, before its base's end, that has an entry in it or in any base.
+    pub(super) fn next_in_bases(&self, own: Key) -> Option<Key> {
+        let chain = std::iter::successors(Some(own), |&key| Some(self.lineage.below(key)?.0));
+        let next = chain.flat_map(|key| {
+            let firsts = [self.newest_from(key).next(), self.all_older_from(key).next()];
+            firsts.into_iter().flatten().filter(move |it| it.key.volume == key.volume)
+        });
+        Some(Key { lba: next.map(|held| held.key.lba).min()?, ..own })
+            .filter(|&key| self.lineage.below(key).is_some())
+    }
+
+    /// Whether writing `key` would take more space for good: it frees no block, or one that a snapshot
+    /// or a clone sees. What transactions and retention keep can be given up.
+    pub(super) fn would_grow(&self, key: Key) -> bool {
+        let since = self.last_replaced(key).map_or(Version(0), |(since, _)| since);
+        self.get(key).and_then(Slot::data).is_none()
+            || self.viewers(key, since..Version::STORED_END, 1).count > 0
+    }
+
     /// Discards the first stripe of `extent` that has data here or in a base, with markers. Returns
     /// where to go on; `None` if there is nothing more before the base's end.
     pub(super) fn hide_stripe(
@@ -192,14 +218,7 @@ impl Map {
         report: &mut impl FnMut(Report),
     ) -> Option<Lba> {
         let candidate = |map: &Self, lba: Lba| {
-            let own = Key { lba, volume: extent.volume };
-            let chain = std::iter::successors(Some(own), |&key| Some(map.lineage.below(key)?.0));
-            let next = chain.flat_map(|key| {
-                let firsts = [map.newest_from(key).next(), map.all_older_from(key).next()];
-                firsts.into_iter().flatten().filter(move |it| it.key.volume == key.volume)
-            });
-            let key = Key { lba: next.map(|held| held.key.lba).min()?, ..own };
-            (key.lba < extent.end && map.lineage.below(key).is_some()).then_some(key)
+            map.next_in_bases(Key { lba, volume: extent.volume }).filter(|key| key.lba < extent.end)
         };
         let mut key = candidate(self, extent.start)?;
         let end = stripes.end(key.lba);

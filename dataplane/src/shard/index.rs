@@ -1,16 +1,16 @@
 //! One volume's map from address to slot, within one shard.
 //!
-//! Sorted leaves of 13-byte entries under a B-tree. A leaf covers as wide a range as its entries
+//! Sorted leaves of 17-byte entries under a B-tree. A leaf covers as wide a range as its entries
 //! span, so memory follows the blocks written however they are scattered.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
-use skink_drivers::Crc;
 use skink_drivers::hints::prefetch;
 use slab::Slab;
 
 use crate::format::U40;
+use crate::format::checksum::Checksum;
 use crate::numbers::{Lba, Place, Slot};
 
 const LEAF_ENTRIES_MAX: usize = 256;
@@ -25,19 +25,19 @@ const SHORTCUTS_PER_LEAF: usize = LEAF_ENTRIES_MAX >> SHORTCUT_SHIFT;
 #[repr(C, packed)]
 struct Entry {
     low: u32,
-    crc: u32,
+    checksum: u64,
     place: U40,
 }
 
-const _: () = assert!(size_of::<Entry>() == 13);
+const _: () = assert!(size_of::<Entry>() == 17);
 
 impl Entry {
     fn new(lba: Lba, slot: Slot) -> Self {
-        Self { low: lba.0 as u32, crc: slot.crc.0, place: U40::new(slot.place.0) }
+        Self { low: lba.0 as u32, checksum: slot.checksum.0, place: U40::new(slot.place.0) }
     }
 
     fn slot(self) -> Slot {
-        Slot { place: Place(self.place.get()), crc: Crc(self.crc) }
+        Slot { place: Place(self.place.get()), checksum: Checksum(self.checksum) }
     }
 
     fn lba(self, leaf: Lba) -> Lba {
@@ -269,7 +269,7 @@ mod tests {
                     assert!(index.iter_from(lba).eq(plain.range(lba..).map(|(&a, &b)| (a, b))));
                 } else {
                     assert_eq!(index.get(lba), plain.get(&lba).copied());
-                    let slot = Slot { place: Place(rng.u64(..1 << 40)), crc: Crc(step) };
+                    let slot = Slot { place: Place(rng.u64(..1 << 40)), checksum: Checksum(step) };
                     assert_eq!(index.set(lba, slot), plain.insert(lba, slot));
                 }
             }
@@ -285,12 +285,12 @@ mod tests {
         for order in orders {
             let mut index = Index::default();
             for n in 0..BLOCKS {
-                index.set(Lba(order(n)), Slot { place: Place(n), crc: Crc(0) });
+                index.set(Lba(order(n)), Slot { place: Place(n), checksum: Checksum(0) });
             }
             // A leaf costs its entries, the allocator's header, its slots and its shortcuts.
             let bytes: usize =
-                index.leaves.iter().map(|(_, leaf)| leaf.entries.capacity() * 13 + 120).sum();
-            assert!(bytes <= 15 * BLOCKS as usize, "{bytes}");
+                index.leaves.iter().map(|(_, leaf)| leaf.entries.capacity() * 17 + 120).sum();
+            assert!(bytes <= 19 * BLOCKS as usize, "{bytes}");
         }
     }
 }

@@ -6,24 +6,25 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use skink_drivers::Crc;
-
 use super::history::Pins;
 use super::index::Index;
+use super::references::References;
 use crate::catalog::Lineage;
 use crate::format::journal::Delta;
+use crate::format::record::{Move, Moved};
 use crate::numbers::{Extent, Held, Key, Lba, Place, Slot, Version, VolumeId};
 use crate::store::Stripes;
 use crate::versions::timelines::Horizons;
 
 /// What the log must know of a change.
 pub(crate) enum Report {
-    /// A new newest version, the place that this frees, and by how much the volume has grown.
+    /// A new newest version, the place that this frees, and how many blocks and markers the volume gains.
     Set {
         key: Key,
         slot: Slot,
         dead: Option<Place>,
         growth: i8,
+        markers: i8,
     },
     /// A newest version has left the index, and its volume is smaller if it was data.
     Removed {
@@ -50,6 +51,7 @@ pub(crate) struct Map {
     pub(super) passed: VecDeque<(VolumeId, VecDeque<(Version, Lba)>)>,
     /// How many entries are markers, which take memory and journal but no place.
     pub markers: u64,
+    pub(super) references: References,
 }
 
 impl Map {
@@ -64,16 +66,20 @@ impl Map {
         self.volumes.get(&key.volume).inspect(|index| index.prefetch(key.lba));
     }
 
-    /// The data that `key` has as of `at`, in its own volume or a base; `None` for zeros.
+    /// The entry that `key` has as of `at` in its own volume, which may be a marker.
+    #[inline]
+    pub(super) fn own(&self, key: Key, at: Version) -> Option<Held> {
+        let older = (at != Version::NEWEST).then(|| self.older_from(key, at + 1).next()).flatten();
+        let (until, slot) = older.or_else(|| Some((Version::NEWEST, self.get(key)?)))?;
+        (slot != Slot::ABSENT).then_some(Held { key, until, slot })
+    }
+
+    /// The data that `key` has as of `at`, in its own volume or a base; `None` for zeros. It may be lost.
     #[inline]
     pub fn locate(&self, mut key: Key, mut at: Version) -> Option<Held> {
         loop {
-            let older =
-                (at != Version::NEWEST).then(|| self.older_from(key, at + 1).next()).flatten();
-            let newest = || (Version::NEWEST, self.get(key).unwrap_or(Slot::ABSENT));
-            let (until, slot) = older.unwrap_or_else(newest);
-            if slot != Slot::ABSENT {
-                return slot.data().map(|_| Held { key, until, slot });
+            if let Some(held) = self.own(key, at) {
+                return (held.slot != Slot::ZEROS).then_some(held);
             }
             (key, at) = self.lineage.below(key)?;
         }
@@ -110,38 +116,49 @@ impl Map {
     #[inline]
     pub fn put(&mut self, key: Key, slot: Slot, version: Version, report: &mut impl FnMut(Report)) {
         let old = self.restore(Held { key, until: Version::NEWEST, slot });
+        if old.is_none() {
+            self.note_first_entry(key);
+        }
         let place = old.and_then(Slot::data);
         let dead =
             if self.is_watched() && self.keep(key, old, version, report) { None } else { place };
         let growth = i8::from(slot.data().is_some()) - i8::from(place.is_some());
-        report(Report::Set { key, slot, dead, growth });
+        report(Report::Set { key, slot, dead, growth, markers: i8::from(old.is_none()) - growth });
     }
 
-    /// Follows the cleaner's copy, unless its original has died. With `crc`, the copy must have the
-    /// right contents too.
-    pub fn relocate(
-        &mut self,
-        key: Key,
-        (from, to): (Place, Place),
-        written: Version,
-        crc: Option<Crc>,
-        report: &mut impl FnMut(Report),
-    ) {
-        let copied = |slot: &Slot| slot.place == from && crc.is_none_or(|crc| crc == slot.crc);
-        if let Some(slot) = self.get(key).filter(copied).map(|slot| Slot { place: to, ..slot }) {
+    /// Follows a copy to the place `to`, unless its original has died or has other contents.
+    pub fn relocate(&mut self, moved: Move, to: Place, report: &mut impl FnMut(Report)) {
+        let Move { key, version, checksum, from, how } = moved;
+        let copy_of = |slot: Slot| {
+            let checksum = how.checksum(slot.checksum, checksum).filter(|_| slot.place == from)?;
+            Some(Slot { place: to, checksum })
+        };
+        if how == Moved::Inherited {
+            return match self
+                .heritage(key)
+                .and_then(|(seen, until)| Some((seen.key, until, copy_of(seen.slot)?)))
+            {
+                Some((below, until, slot)) => {
+                    self.inherit(Held { key, until, slot }, below, report)
+                }
+                None => report(Report::Dead(to)),
+            };
+        }
+        if let Some(slot) = self.get(key).and_then(copy_of) {
             self.restore(Held { key, until: Version::NEWEST, slot });
-            return report(Report::Set { key, slot, dead: Some(from), growth: 0 });
+            return report(Report::Set { key, slot, dead: Some(from), growth: 0, markers: 0 });
         }
         // A block may have very many versions, so the one that followed its writing is tried first.
-        let likely = self.older_from(key, written + 1).next().filter(|(_, slot)| copied(slot));
+        let likely =
+            self.older_from(key, version + 1).next().filter(|&(_, slot)| copy_of(slot).is_some());
         let (first, last) =
             likely.map_or((Version(0), Version::NEWEST), |(until, _)| (until, until));
         let mut dead = to;
         // All that match: in recovery, a version that is no longer needed may claim the same place.
         for (&(_, until), slot) in self.older.range_mut((key, first)..=(key, last)) {
-            if copied(slot) {
-                (slot.place, dead) = (to, from);
-                report(Report::Delta(Delta::Set(Held { key, until, slot: *slot })));
+            if let Some(copy) = copy_of(*slot) {
+                (*slot, dead) = (copy, from);
+                report(Report::Delta(Delta::Set(Held { key, until, slot: copy })));
             }
         }
         report(Report::Dead(dead));

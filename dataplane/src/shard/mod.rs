@@ -6,30 +6,37 @@
 mod blocks;
 mod cache;
 mod chores;
+mod discards;
 pub(crate) mod flash;
 pub(crate) mod history;
 pub(crate) mod index;
+pub(crate) mod inheritance;
 pub(crate) mod map;
 mod reads;
+mod references;
 mod retention;
 pub(crate) mod survey;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use blocks::Blocks;
 use chores::{Chore, clear_slice};
+use discards::Discards;
 use map::Map;
 use reads::Reads;
 pub(crate) use reads::{Source, refuse};
 use skink_drivers::Page;
+use survey::Subject;
 
 use crate::catalog::{Catalog, Volume};
 use crate::chain::{Done, Owner};
 use crate::context::Context;
 use crate::error::IoError;
+use crate::format::record::Move;
 use crate::mail::{Message, Order, Read, ToLog};
-use crate::numbers::{Extent, Key, Lba, Version};
+use crate::numbers::{Extent, Key, Lba};
 
 /// The older versions that transactions may make one shard keep.
 const TRANSIENT_VERSIONS_MAX: usize = 1 << 20;
@@ -38,22 +45,20 @@ pub(crate) struct Shard {
     catalog: Arc<Catalog>,
     blocks: Blocks,
     reads: Reads,
-    /// A long discard in progress. Later orders wait behind it; direct reads do not.
-    clearing: Option<(Extent, Version)>,
-    waiting: VecDeque<Order>,
+    discards: Discards,
     chores: VecDeque<Chore>,
 }
 
 impl Shard {
-    pub fn new(cx: &mut Context, catalog: Arc<Catalog>, map: Map) -> Self {
+    pub fn new(cx: &mut Context, catalog: Arc<Catalog>, mut map: Map) -> Self {
+        map.references.follow(&catalog, &catalog.whole());
         let blocks = Blocks::new(cx, map);
         blocks.publish_sizes(cx);
         Self {
             catalog,
             blocks,
             reads: Reads::new(cx),
-            clearing: None,
-            waiting: VecDeque::new(),
+            discards: Discards::default(),
             chores: VecDeque::new(),
         }
     }
@@ -68,7 +73,7 @@ impl Shard {
                     self.blocks.ram.prefetch(*key);
                     self.blocks.map.prefetch(*key);
                 }
-                Message::Order(Order::Move { key, .. }) => self.blocks.map.prefetch(*key),
+                Message::Order(Order::Move(Move { key, .. }, _)) => self.blocks.map.prefetch(*key),
                 _ => {}
             }
         }
@@ -88,6 +93,7 @@ impl Shard {
 
     #[inline]
     pub fn read(&mut self, cx: &mut Context, read: Read) {
+        self.discards.settle(cx, &mut self.blocks, read.extent);
         match self.catalog.check(read.extent) {
             Ok(Volume { replica: Some(replica), .. }) if replica.snapshot.is_none() => {
                 refuse(cx, read, IoError::NotYet)
@@ -113,23 +119,31 @@ impl Shard {
 
     #[inline]
     pub fn receive(&mut self, cx: &mut Context, order: Order) {
-        if self.clearing.is_some() {
-            self.waiting.push_back(order);
-        } else {
-            self.obey(cx, order);
-        }
-    }
-
-    fn obey(&mut self, cx: &mut Context, order: Order) {
         let blocks = &mut self.blocks;
         match order {
-            Order::Put { key, slot, version, page } => blocks.put(cx, key, slot, version, page),
-            Order::Move { key, from, to, version, crc } => {
-                blocks.change(cx, |map, mut report| {
-                    map.relocate(key, (from, to), version, crc, &mut report)
-                });
+            Order::Put { key, slot, version, page } => {
+                self.discards.settle(cx, blocks, Extent::of(key));
+                blocks.put(cx, key, slot, version, page)
             }
-            Order::Clear(extent, version) => self.clear(cx, extent, version),
+            Order::Move(moved, to) => {
+                blocks.change(cx, |map, mut report| map.relocate(moved, to, &mut report))
+            }
+            Order::Clear(mut extent, version) => {
+                self.discards.settle(cx, blocks, extent);
+                while let Some(rest) = clear_slice(cx, blocks, extent, Some(version)) {
+                    extent = rest;
+                }
+            }
+            Order::ClearLater(extent, version) => self.discards.begin(extent, version),
+            Order::Probe(slot, key) => {
+                self.discards.settle(cx, blocks, Extent::of(key));
+                cx.mail.tell_log(ToLog::Probed(slot, blocks.map.would_grow(key)));
+            }
+            Order::Fold(mut fold) => {
+                let entries = cx.store.settings.slice_entries;
+                blocks.change(cx, |map, mut report| map.fold(&mut fold, entries, &mut report));
+                cx.mail.tell_log(ToLog::Folded(fold));
+            }
             Order::Read(read) => self.read(cx, read),
             Order::Mark(stream, sequence) => {
                 blocks.publish_sizes(cx);
@@ -150,11 +164,16 @@ impl Shard {
                 cx.mail.tell_log(ToLog::Swept(sweep));
             }
             Order::Search(seeker, places) => {
+                // What it finds must be live as of the commits that the log has seen applied.
+                self.chores.extend(self.discards.newest().map(Chore::Await));
                 self.chores.push_back(Chore::Search(seeker, Key::default(), places))
             }
             Order::Pins(pins) => blocks.map.pins = pins,
             Order::Retain(horizons) => blocks.map.set_horizons(horizons),
             Order::Survey(mut survey) => {
+                if let Subject::Contents { extent, .. } = survey.subject {
+                    self.discards.settle(cx, blocks, extent);
+                }
                 blocks.survey(cx, &mut survey);
                 survey.reads.extend(self.reads.queued());
                 cx.mail.tell_log(ToLog::Surveyed(survey));
@@ -167,40 +186,37 @@ impl Shard {
             Order::Adopt(adoption) => {
                 (self.catalog, blocks.map.lineage) =
                     (adoption.catalog.clone(), adoption.catalog.lineage().clone());
+                blocks.map.references.follow(&adoption.catalog, &adoption.amendment);
                 let prunes = adoption.effect.unpinned.iter().map(|(volume, replaced)| {
                     Chore::Prune(Key { volume: *volume, lba: Lba(0) }, replaced.clone())
                 });
                 self.chores.extend(adoption.effect.cut_off.iter().copied().map(Chore::Trim));
-                self.chores.extend(prunes.chain([Chore::Adopted]));
+                self.chores.extend(prunes.chain([Chore::Count(64), Chore::Adopted]));
             }
         }
-    }
-
-    fn clear(&mut self, cx: &mut Context, extent: Extent, version: Version) {
-        self.clearing =
-            clear_slice(cx, &mut self.blocks, extent, Some(version)).map(|rest| (rest, version));
     }
 
     /// Takes each long job one slice further. Returns whether any is unfinished.
     pub fn poll(&mut self, cx: &mut Context) -> bool {
         self.blocks.follow_cache_device(cx);
-        let busy =
-            self.clearing.is_some() || !self.chores.is_empty() || self.blocks.map.has_expired();
+        let busy = !self.discards.is_empty()
+            || !self.chores.is_empty()
+            || self.blocks.map.has_expired()
+            || self.blocks.map.references.is_counting();
         let entries = cx.store.settings.slice_entries;
         if !busy || cx.mail.log_backlog() > entries {
             return busy;
         }
-        if let Some((extent, version)) = self.clearing {
-            self.clear(cx, extent, version);
+        // Writers would be held back if the journal fell much further behind.
+        if !cx.store.journal_is_behind.load(Ordering::Relaxed) {
+            self.discards.poll(cx, &mut self.blocks);
         }
-        while self.clearing.is_none()
-            && let Some(order) = self.waiting.pop_front()
-        {
-            self.obey(cx, order);
-        }
+        self.blocks.map.count_references(entries);
         self.blocks.change(cx, |map, mut report| map.expire(entries, &mut report));
-        if let Some(rest) =
-            self.chores.pop_front().and_then(|chore| chore.slice(cx, &mut self.blocks))
+        if let Some(rest) = self
+            .chores
+            .pop_front()
+            .and_then(|chore| chore.slice(cx, &mut self.blocks, &self.discards))
         {
             self.chores.push_front(rest);
         }

@@ -1,6 +1,6 @@
 //! Serves reads from the caches or the chain, and checks every block that a device returns.
 
-use skink_drivers::{Crc, DeviceBlock, Io, Operation, Page};
+use skink_drivers::{DeviceBlock, Io, Operation, Page};
 use slab::Slab;
 
 use super::blocks::{Blocks, cache_key};
@@ -169,6 +169,15 @@ impl Reads {
                 reply(cx, read.reader, key, Ok(self.zeros.clone()));
                 continue;
             };
+            if slot.data().is_none() {
+                reply(
+                    cx,
+                    read.reader,
+                    key,
+                    Err(IoError::Corrupt { offset: key.lba.0 * BLOCK_BYTES }),
+                );
+                continue;
+            }
             let cached = cache_key(held);
             if let Some((page, on_tail)) = blocks.ram.get_on(cached, tail) {
                 count(cx, true, on_tail);
@@ -177,7 +186,8 @@ impl Reads {
                 continue;
             }
             let link = cx.geometry().link_at(slot.place).id();
-            let flash = blocks.flash.as_ref();
+            // A CRC could not tell the block from one that the cache device had before.
+            let flash = blocks.flash.as_ref().filter(|_| !slot.checksum.is_crc());
             let (source, start) = match flash.and_then(|flash| Some((flash, flash.get(cached)?))) {
                 Some((_, Cached::Waiting(page))) => {
                     count(cx, true, link == tail);
@@ -281,7 +291,7 @@ impl Reads {
         for ((page, &slot), lba) in done.pages.drain(..).zip(&run.slots).zip(run.first.lba.0..) {
             let (key, offset) = (Key { lba: Lba(lba), ..run.first }, lba * BLOCK_BYTES);
             let error = match done.result {
-                Ok(()) if Crc::of(&page[..]) == slot.crc => {
+                Ok(()) if cx.key().matches(&page, slot.checksum) => {
                     if let Source::Cache(_) = run.source {
                         count(cx, true, is_on_tail(cx, slot));
                         cx.counters().flash_hits.add(1);

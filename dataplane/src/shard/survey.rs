@@ -41,8 +41,9 @@ pub(crate) struct Content {
 
 impl Blocks {
     fn source_of(&self, cx: &Context, key: Key, at: Version) -> Option<Source> {
-        let held =
-            self.map.locate(key, at).filter(|&held| self.ram.get(cache_key(held)).is_none())?;
+        let held = self.map.locate(key, at).filter(|&held| {
+            held.slot.data().is_some() && self.ram.get(cache_key(held)).is_none()
+        })?;
         match self.flash.as_ref().and_then(|flash| Some((flash, flash.get(cache_key(held))?))) {
             Some((_, Cached::Waiting(_))) => None,
             Some((flash, Cached::At(_))) => Some(Source::Cache(flash.member)),

@@ -1,6 +1,6 @@
 //! Turns a transaction's intents into a commit.
 
-use skink_drivers::{Crc, PAGE_BYTES};
+use skink_drivers::PAGE_BYTES;
 
 use super::conflicts::Fragments;
 use super::intents::{IntentKind, Intents};
@@ -131,7 +131,7 @@ pub(super) fn build_edits(cx: &mut Context, request: &mut Request) {
             };
             page.bytes_mut()[part.clone()].copy_from_slice(piece);
             request.edits.push(match part.len() {
-                PAGE_BYTES => Edit::Put { key, crc: Crc::of(&page[..]), page },
+                PAGE_BYTES => Edit::Put { key, checksum: cx.key().of(&page), page },
                 _ => Edit::Patch { key, page, part, earlier },
             });
         }

@@ -27,6 +27,14 @@ impl Namespaces {
         self.catalog.namespace(NamespaceId(nsid)).filter(|volume| grant.covers(volume))
     }
 
+    /// Fails unless a namespace could have this identifier.
+    pub fn ensure_valid(&self, nsid: u32) -> Result<(), Status> {
+        (1..=self.catalog.nsid_limit().0)
+            .contains(&nsid)
+            .then_some(())
+            .ok_or(Status::INVALID_NAMESPACE)
+    }
+
     /// In rising order of namespace ID.
     pub fn visible<'a>(&'a self, grant: &'a Grant) -> impl Iterator<Item = &'a Volume> {
         self.catalog.exported().filter(|volume| grant.covers(volume))

@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use skink_dataplane::Catalog;
 use skink_drivers::nvme::{ALL_NAMESPACES, Command, Status, feature};
 
 use super::admin::{Admin, DISCOVERY_EVENTS, NAMESPACE_EVENTS, Reply};
@@ -44,9 +43,7 @@ pub(super) fn get(admin: &Admin, command: &Command) -> Result<Reply, Status> {
         feature::NUMBER_OF_QUEUES => queue_counts(controller.state().io_queues_granted),
         feature::ASYNC_EVENTS => admin.events_enabled,
         feature::KEEP_ALIVE_TIMER => admin.keep_alive.as_millis() as u32,
-        feature::RESERVATION_MASK => {
-            admin.notices.masks.get(&command.nsid.get()).copied().unwrap_or(0)
-        }
+        feature::RESERVATION_MASK => admin.notices.mask(command.nsid.get()),
         feature::RESERVATION_PERSISTENCE => 1,
         feature::HOST_IDENTIFIER
             if command.cdw11.get() & 1 == 1 && command.sgl.length.get() >= 16 =>
@@ -79,15 +76,13 @@ pub(super) fn set(
             admin.events_enabled = value & (HEALTH_EVENTS | NAMESPACE_EVENTS | DISCOVERY_EVENTS)
         }
         feature::KEEP_ALIVE_TIMER => admin.keep_alive = Duration::from_millis(value.into()),
-        feature::RESERVATION_MASK => {
-            let all = 1..=Catalog::VOLUMES_MAX as u32;
-            let named = match command.nsid.get() {
-                ALL_NAMESPACES => all,
-                nsid if all.contains(&nsid) => nsid..=nsid,
-                _ => return Err(Status::INVALID_NAMESPACE),
-            };
-            admin.notices.masks.extend(named.map(|nsid| (nsid, value & 0b1110)));
-        }
+        feature::RESERVATION_MASK => match command.nsid.get() {
+            ALL_NAMESPACES => admin.notices.mask_all(value & 0b1110),
+            nsid => {
+                env.shared.namespaces.ensure_valid(nsid)?;
+                admin.notices.mask_one(&env.shared.namespaces.catalog, nsid, value & 0b1110);
+            }
+        },
         feature::RESERVATION_PERSISTENCE if value & 1 == 0 => {
             return Err(Status::FEATURE_NOT_CHANGEABLE);
         }

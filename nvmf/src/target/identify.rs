@@ -1,6 +1,6 @@
 //! The Identify command.
 
-use skink_dataplane::{BLOCK_BYTES, Catalog, Grant, TRANSFER_BYTES_MAX, Volume};
+use skink_dataplane::{BLOCK_BYTES, Grant, TRANSFER_BYTES_MAX, Volume};
 use skink_drivers::nvme::{
     ALL_NAMESPACES, Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace,
     IdentifyNvmController, Status, cns, fabrics, padded,
@@ -18,7 +18,7 @@ pub(super) const FIRMWARE: &str = env!("CARGO_PKG_VERSION");
 /// The advertised size of a fused pair. Longer ones are atomic too, but SPDK's tests send one of
 /// this size and have no buffer for a mebibyte.
 const FUSED_BYTES: usize = 128 << 10;
-/// What hosts are asked to keep a discard within, since other writes wait while it runs.
+/// What hosts are asked to keep a discard within, since checkpoints wait while it runs.
 const DISCARD_BLOCKS: u32 = 1 << 18;
 
 pub(super) fn identify(
@@ -31,10 +31,7 @@ pub(super) fn identify(
         return Err(Status::SGL_LENGTH_INVALID);
     }
     let nsid = command.nsid.get();
-    let volume = match nsid as usize {
-        1..=Catalog::VOLUMES_MAX => Ok(shared.namespaces.get(nsid, grant)),
-        _ => Err(Status::INVALID_NAMESPACE),
-    };
+    let volume = shared.namespaces.ensure_valid(nsid).map(|()| shared.namespaces.get(nsid, grant));
     let is_nvm_command_set = command.cdw11.get() >> 24 == 0;
     let data = match command.cdw10.get() as u8 {
         cns::CONTROLLER => controller(shared, admin).as_bytes().to_vec(),
@@ -103,10 +100,6 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
     }
     // In blocks of either size, so the larger sets the bound. Each namespace gives its own.
     let atomic = ((TRANSFER_BYTES_MAX as u64 / BLOCK_BYTES - 1) as u16).into();
-    // WCTEMP and CCTEMP, at bytes 266 and 268.
-    let mut thermal = [0; 17];
-    thermal[3..5].copy_from_slice(&Kelvin::WARNING.0.to_le_bytes());
-    thermal[5..7].copy_from_slice(&Kelvin::CRITICAL.0.to_le_bytes());
     IdentifyController {
         cntrltype: 1,
         subnqn: padded(shared.subsystem.nqn.as_str(), 0),
@@ -119,10 +112,11 @@ fn controller(shared: &Shared, admin: &Admin) -> IdentifyController {
         // The command effects log too.
         lpa: common.lpa | 1 << 1,
         elpe: ERROR_ENTRIES as u8 - 1,
-        unused263: thermal,
+        wctemp: Kelvin::WARNING.0.into(),
+        cctemp: Kelvin::CRITICAL.0.into(),
         tnvmcap: u128::from(store.capacity()).into(),
         unvmcap: u128::from(store.capacity().saturating_sub(store.used())).into(),
-        nn: (Catalog::VOLUMES_MAX as u32).into(),
+        nn: shared.namespaces.catalog.nsid_limit().0.into(),
         // Compare, Dataset Management, Write Zeroes and reservations.
         oncs: 0b10_1101.into(),
         fuses: 1.into(),
@@ -142,7 +136,8 @@ fn namespace(volume: &Volume, grant: &Grant) -> IdentifyNamespace {
     let mut namespace = IdentifyNamespace {
         nsze: (volume.size >> shift).into(),
         ncap: (volume.size >> shift).into(),
-        nuse: (volume.used().min(volume.size) >> shift).into(),
+        // While it is being counted, too much does less harm than too little.
+        nuse: (volume.referenced().unwrap_or(volume.size) >> shift).into(),
         // Thin, with its own atomic sizes, an NGUID that is never reused, and preferred sizes.
         nsfeat: 0b1_1011,
         nmic: 1,

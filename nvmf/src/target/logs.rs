@@ -81,7 +81,7 @@ pub(super) fn get_log_page(
 
 /// What only a physical drive has, such as wear, stays zero.
 fn health(store: &Store, thresholds: Thresholds) -> Health {
-    let (lifetime, temperature) = (store.lifetime(), Kelvin::composite(store.drives().values()));
+    let (lifetime, temperature) = (store.lifetime(), Kelvin::composite(store.temperatures()));
     let wide = |count: u64| u128::from(count).into();
     const DATA_UNIT_BYTES: u64 = 512_000;
     const TEMPERATURE: u8 = 1 << 1;

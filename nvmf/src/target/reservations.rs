@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use skink_dataplane::{ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve};
+use skink_dataplane::{
+    Catalog, NamespaceId, ReservationKey, ReservationKind, ReservationNotice, Reservations, Reserve,
+};
 use skink_drivers::layout;
 use skink_drivers::nvme::{Command, Status, fabrics, nvm};
 use zerocopy::IntoBytes;
@@ -111,7 +113,9 @@ pub(super) fn report(
 #[derive(Default)]
 pub(super) struct Notices {
     /// By namespace: a bit for each kind that the host does not want.
-    pub masks: BTreeMap<u32, u32>,
+    masks: BTreeMap<u32, u32>,
+    /// For the namespaces that have no mask of their own.
+    common_mask: u32,
     unread: VecDeque<NoticePage>,
     count: u64,
     /// The host has had an event, and gets no other until it reads the log.
@@ -119,8 +123,25 @@ pub(super) struct Notices {
 }
 
 impl Notices {
+    pub fn mask(&self, nsid: u32) -> u32 {
+        self.masks.get(&nsid).copied().unwrap_or(self.common_mask)
+    }
+
+    pub fn mask_all(&mut self, mask: u32) {
+        self.masks.clear();
+        self.common_mask = mask;
+    }
+
+    pub fn mask_one(&mut self, catalog: &Catalog, nsid: u32, mask: u32) {
+        // Identifiers are not reused, so those of deleted volumes would pile up.
+        if self.masks.len() >= 2 * Catalog::VOLUMES_MAX {
+            self.masks.retain(|&nsid, _| catalog.namespace(NamespaceId(nsid)).is_some());
+        }
+        self.masks.insert(nsid, mask);
+    }
+
     pub fn add(&mut self, nsid: u32, notice: ReservationNotice) {
-        if self.masks.get(&nsid).is_some_and(|mask| mask >> notice as u8 & 1 == 1) {
+        if self.mask(nsid) >> notice as u8 & 1 == 1 {
             return;
         }
         // The gap in the count tells the host of those that found no room.

@@ -1,7 +1,5 @@
 //! The composite temperature, and its thresholds.
 
-use skink_drivers::DriveReport;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Kelvin(pub u16);
 
@@ -16,8 +14,8 @@ impl Kelvin {
     }
 
     /// That of the hottest drive. One that reports absolute zero has no sensor.
-    pub fn composite<'a>(drives: impl IntoIterator<Item = &'a DriveReport>) -> Self {
-        let readings = drives.into_iter().filter_map(|it| i16::try_from(it.celsius?).ok());
+    pub fn composite(readings: impl IntoIterator<Item = i32>) -> Self {
+        let readings = readings.into_iter().filter_map(|it| i16::try_from(it).ok());
         readings.map(Self::of_celsius).filter(|it| it.0 > 0).max().unwrap_or(Self::NOMINAL)
     }
 }
@@ -56,14 +54,8 @@ mod tests {
 
     #[test]
     fn the_hottest_drive_that_has_a_sensor_counts() {
-        let composite = |readings: &[Option<i32>]| {
-            let drive = |&celsius| {
-                let mut report = DriveReport::default();
-                report.celsius = celsius;
-                report
-            };
-            Kelvin::composite(&readings.iter().map(drive).collect::<Vec<_>>())
-        };
+        let composite =
+            |readings: &[Option<i32>]| Kelvin::composite(readings.iter().flatten().copied());
         assert_eq!(composite(&[Some(20), None, Some(75), Some(-5)]), Kelvin(348));
         assert_eq!(composite(&[Some(-5), Some(-273)]), Kelvin(268));
         assert_eq!(composite(&[None, Some(-273), Some(65262)]), Kelvin::NOMINAL);

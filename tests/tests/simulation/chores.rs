@@ -11,7 +11,7 @@ use crate::tally::Tally;
 /// The blocks of each device of a link.
 fn random_array(rng: &mut Rng, blocks: u64, sides: usize) -> Array<u64> {
     let columns = [1, 1, 1, 2, 3][rng.usize(..5)];
-    let mut column = |_| (0..sides).map(|_| 256 + 16 + blocks / columns + rng.u64(..40)).collect();
+    let mut column = |_| (0..sides).map(|_| 256 + 32 + blocks / columns + rng.u64(..40)).collect();
     Array((0..columns).map(&mut column).collect())
 }
 
@@ -45,24 +45,25 @@ pub struct Chore {
 }
 
 impl Chore {
-    /// It leaves `doomed`, and its mirror, in the store. It removes a link only if it `may_shrink`.
+    /// It leaves `doomed`, and its mirror, in the store.
     pub fn start(
         rng: &mut Rng,
         media: &mut Media,
         machine: &Machine,
         doomed: Option<&Member>,
-        may_shrink: bool,
+        segment_blocks: u64,
     ) -> Self {
         let (topology, handle, mut failing) = (machine.topology(), &machine.handle, None);
         let member = rng.choice(topology.iter().collect::<Vec<_>>()).unwrap();
         let (name, pending) = match rng.u8(..8) {
             0..2 if topology.iter().count() < 20 => {
-                let (blocks, sides) = (rng.u64(500..2500), topology.links[0].copies());
+                let (blocks, sides) =
+                    (rng.u64(500..2500).max(4 * segment_blocks), topology.links[0].copies());
                 let link = random_array(rng, blocks, sides)
                     .map(|&blocks| media.attach(blocks, rng.u64(..)));
                 ("links added", handle.add_link(&link, false))
             }
-            0..5 if doomed.is_none() && may_shrink => (
+            0..5 if doomed.is_none() => (
                 "links removed",
                 handle.remove_link(rng.choice(&topology.links).unwrap().0[0][0].id),
             ),
@@ -78,6 +79,7 @@ impl Chore {
                 }
                 ("devices replaced", handle.replace(member.id, new, false))
             }
+            _ if rng.bool() => ("upgrades", handle.upgrade()),
             _ => ("scrubs", handle.scrub()),
         };
         media.devices.iter().for_each(|device| drop(device.take_history()));

@@ -6,8 +6,10 @@ mod apps;
 mod catalog;
 mod chores;
 mod history;
+mod migration;
 mod mirrors;
 mod model;
+mod salvage;
 mod scenarios;
 mod snapshots;
 mod staleness;
@@ -55,7 +57,7 @@ fn world(faults: bool) -> impl Fn(u64, &mut Tally) {
 
 #[test]
 fn kills_and_power_cuts_lose_nothing_promised() {
-    let events: [&[&str]; 9] = [
+    let events: [&[&str]; 11] = [
         &["power cuts", "kills", "cuts during recovery", "blocks cleaned"],
         &["unflushed commits lost", "full", "mismatches", "catalog changes"],
         &["devices lost", "sides lost in a crash", "stale sides refused"],
@@ -64,15 +66,21 @@ fn kills_and_power_cuts_lose_nothing_promised() {
         &["serializable commits", "snapshot commits", "conflicts", "merges"],
         &["old versions read", "transactions aborted by the store"],
         &["outcomes asked", "snapshots", "clones", "rollbacks"],
-        &["snapshots deleted", "blocks appraised"],
+        &["snapshots deleted", "blocks appraised", "references recounted"],
+        &["overwrites when full", "upgrades"],
+        &["blocks rescued", "stale sides trusted"],
     ];
-    run(seeds(56), &events.concat(), world(false));
+    run(seeds(80), &events.concat(), world(false));
 }
 
 #[test]
 fn faulty_media_never_yield_wrong_data() {
-    let events = ["bad blocks reported", "damaged logs refused", "read-only", "copies repaired"];
-    run(seeds(56), &events, world(true));
+    let events: [&[&str]; 3] = [
+        &["bad blocks reported", "damaged logs refused", "read-only", "copies repaired"],
+        &["dead sectors", "segments retired", "segments moved", "blocks misplaced", "ranges lost"],
+        &["salvages after damage", "older contents reported"],
+    ];
+    run(seeds(80), &events.concat(), world(true));
 }
 
 #[test]
@@ -82,8 +90,12 @@ fn a_seed_replays_exactly() {
 
 /// The message of the first seed that fails without `safeguard`.
 fn caught(safeguard: Safeguard) -> String {
+    caught_with(safeguard, false)
+}
+
+fn caught_with(safeguard: Safeguard, faults: bool) -> String {
     let attempt = |seed| {
-        catch_unwind(|| World::new(seed, false, Some(safeguard)).run(&mut Tally::default())).err()
+        catch_unwind(|| World::new(seed, faults, Some(safeguard)).run(&mut Tally::default())).err()
     };
     let panic = (0..400).find_map(attempt).expect("the simulator missed it");
     panic.downcast_ref::<String>().cloned().unwrap_or_default()
@@ -132,4 +144,42 @@ fn committing_without_validation_is_caught() {
 #[test]
 fn dropping_the_versions_that_transactions_see_is_caught() {
     assert!(caught(Safeguard::PinForTransactions).contains("isolation is broken"));
+}
+
+#[test]
+fn a_crc_that_passes_another_block_is_caught() {
+    let message = caught_with(Safeguard::KeyedChecksums, true);
+    assert!(message.contains("no state") || message.contains("no prefix"), "{message}");
+}
+
+#[test]
+fn taking_a_lost_range_for_the_end_of_the_log_is_caught() {
+    assert!(caught_with(Safeguard::LookPastGaps, true).contains("after recovery"));
+}
+
+#[test]
+fn rebuilding_over_the_only_good_copy_is_caught() {
+    assert!(caught(Safeguard::RescueFromStaleSides).contains("the stale side has those blocks"));
+}
+
+#[test]
+fn giving_up_a_device_for_a_dead_sector_is_caught() {
+    let message = caught_with(Safeguard::RetireSegments, true);
+    assert!(message.contains("ReadOnly") || message.contains("Unreadable"), "{message}");
+}
+
+#[test]
+fn acknowledging_past_a_detour_is_caught() {
+    assert!(caught_with(Safeguard::CheckpointAfterDetour, true).contains("after recovery"));
+}
+
+#[test]
+fn a_scrub_that_passes_a_rotten_header_is_caught() {
+    assert!(caught_with(Safeguard::VerifyHeaders, true).contains("headerless"));
+}
+
+#[test]
+fn overtaking_a_long_discard_is_caught() {
+    let message = caught(Safeguard::SettleDiscards);
+    assert!(message.contains("no state") || message.contains("isolation is broken"), "{message}");
 }

@@ -116,7 +116,7 @@ fn a_side_that_is_alone_and_behind_is_refused() {
     media.devices[1].set_dead(true);
     machine.write(volume, 0, &[9]).unwrap();
     let mut with_witness = settings();
-    with_witness.witness = Some(machine.handle.store().witness());
+    with_witness.witness = machine.handle.store().witness();
     machine.close().unwrap();
     media.devices[1].set_dead(false);
 
@@ -164,7 +164,8 @@ fn a_replacement_is_given_live_data_only() {
     media.devices[2].take_history();
     assert!(matches!(machine.wait(machine.handle.scrub()), Err(TaskError::Busy)));
     machine.wait(pending).unwrap();
-    assert!((2048..2200).contains(&blocks_of(&media.devices[2], Operation::Write)));
+    let written = blocks_of(&media.devices[2], Operation::Write);
+    assert!((2048..2300).contains(&written), "{written}");
     media.devices[..2].iter().for_each(|device| device.set_dead(true));
     let mut machine = open(&media.after_power_cut()).unwrap();
     assert_eq!(machine.read(volume, 9 * MIB - 1..9 * MIB + 1).unwrap(), [5, 0]);

@@ -4,25 +4,32 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use skink_dataplane::VolumeId;
+use skink_drivers::Crc;
 
 pub const SECTOR: u64 = 512;
 
-/// Names one sector's contents, which no other write shares. Zero stands for zeros.
+/// Names one sector's contents. Zero stands for zeros.
 pub type Tag = u32;
+/// With this bit, a sector ends in its own CRC32C. All blocks of such sectors have the same CRC32C.
+pub const SELF_CHECKED: Tag = 1 << 31;
+
+fn sector_of(tag: Tag) -> [[u8; 4]; 128] {
+    let mut words = [tag.to_le_bytes(); 128];
+    if tag & SELF_CHECKED != 0 {
+        words[127] = Crc::of(words[..127].as_flattened()).0.to_le_bytes();
+    }
+    words
+}
 
 pub fn bytes_of(tags: &[Tag]) -> Vec<u8> {
-    tags.iter()
-        .map(|tag| [tag.to_le_bytes(); 128])
-        .collect::<Vec<_>>()
-        .as_flattened()
-        .as_flattened()
-        .to_vec()
+    tags.iter().map(|&tag| sector_of(tag)).collect::<Vec<_>>().into_flattened().into_flattened()
 }
 
 pub fn tags_of(bytes: &[u8]) -> impl Iterator<Item = Tag> {
     bytes.chunks(SECTOR as usize).map(|sector| {
-        assert!(sector[4..] == sector[..sector.len() - 4], "a sector that nobody wrote was served");
-        Tag::from_le_bytes(sector[..4].try_into().unwrap())
+        let tag = Tag::from_le_bytes(sector[..4].try_into().unwrap());
+        assert!(sector == sector_of(tag).as_flattened(), "a sector that nobody wrote was served");
+        tag
     })
 }
 
@@ -54,6 +61,11 @@ impl Model {
     pub fn get(&self, volume: VolumeId, sectors: Range<usize>) -> impl Iterator<Item = Tag> {
         let tags = self.0.get(&volume).map_or(&[][..], Vec::as_slice);
         sectors.map(|sector| tags.get(sector).copied().unwrap_or(0))
+    }
+
+    pub fn block(&self, volume: VolumeId, block: usize) -> [Tag; 8] {
+        let mut tags = self.get(volume, block * 8..block * 8 + 8);
+        std::array::from_fn(|_| tags.next().unwrap())
     }
 
     pub fn holds(&self, run: &Run) -> bool {

@@ -195,6 +195,9 @@ fn a_read_error_is_never_taken_for_the_end_of_the_log() {
     machine.flush_and_announce().unwrap();
     let (cut, header) = (media.after_power_cut(), block_holding(&media, 1).0 - 1);
     (header..header + 500).for_each(|block| cut.devices[0].make_unreadable(DeviceBlock(block)));
+    assert!(matches!(open(&cut).err().unwrap(), OpenError::DamagedLog { .. }));
+    // Without the marks, too.
+    [48, 128 * 256 - 80].into_iter().for_each(|block| cut.devices[0].rot(DeviceBlock(block)));
     assert!(matches!(open(&cut).err().unwrap(), OpenError::UnreadableLog { .. }));
     for slot in [32, 96] {
         let cut = media.after_power_cut();

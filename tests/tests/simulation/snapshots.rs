@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use skink_dataplane::{
-    Begun, CatalogError, Change, IoError, Isolation, Settings, TxCall, VolumeId, VolumeName,
+    Begun, CatalogError, Change, IoError, Isolation, Op, Settings, TxCall, VolumeId, VolumeName,
 };
 use skink_drivers::DeviceBlock;
 use skink_tests::name;
@@ -130,11 +130,12 @@ fn a_deletion_leaves_nothing_for_recovery_to_free() {
         assert!(matches!(result, Ok(_) | Err(CatalogError::NoVolume(_))), "{step}");
         if step % 40 == 39 {
             machine.flush_and_announce().unwrap();
-            let used = machine.status().used;
+            machine.idle(Duration::from_secs(1));
+            let usage = machine.status().usage;
             media = media.after_kill();
             machine = open(&media);
             machine.idle(Duration::from_millis(10));
-            assert_eq!(machine.status().used, used, "{step}");
+            assert_eq!(machine.status().usage, usage, "{step}");
         }
     }
 }
@@ -182,4 +183,58 @@ fn no_handle_is_issued_twice_however_early_the_crash() {
         assert!(!issued.contains(&handle));
         issued.push(handle);
     }
+}
+
+#[test]
+fn rollbacks_leave_only_a_short_chain_of_bases() {
+    let (media, mut machine, volume) = tiny_store(600);
+    machine.change(Change::Resize { name: name("v"), size: 1 << 30, shrink: false });
+    machine.write(volume, 0, &[0xee; 8192]).unwrap();
+    let (mut longest, cycles) = (0, 400);
+    for cycle in 1..=cycles {
+        let volume = machine.volumes()[0].id;
+        machine.write(volume, cycle << 16, &[cycle as u8; 16 << 10]).unwrap();
+        machine.discard(volume, 0..4096).unwrap();
+        snapshot(&mut machine, "s");
+        machine.write(volume, 4096, &[0xff; 4096]).unwrap();
+        machine.change(Change::Rollback { snapshot: name("v@s") });
+        machine.change(Change::DeleteSnapshot { snapshot: name("v@s") });
+        machine.idle(Duration::ZERO);
+        longest =
+            longest.max(machine.handle.store().catalog().ancestry(machine.volumes()[0].id).len());
+    }
+    assert!(longest <= 7, "{longest}");
+    machine.flush_and_announce().unwrap();
+    let (cut, salvaged) = (media.after_power_cut(), media.after_power_cut());
+    skink_dataplane::salvage(&salvaged.all(), &Default::default(), |_, _| {}).unwrap();
+    for mut machine in [machine, open(&cut), open(&salvaged)] {
+        let volume = machine.volumes()[0].id;
+        assert_eq!(machine.read(volume, 4096..4097).unwrap(), [0xee]);
+        for cycle in 1..=cycles {
+            assert_eq!(
+                machine.read(volume, cycle << 16..(cycle << 16) + 1).unwrap(),
+                [cycle as u8]
+            );
+        }
+    }
+    assert_eq!(open(&cut).read(open(&cut.after_kill()).volumes()[0].id, 0..1).unwrap(), [0]);
+}
+
+#[test]
+fn a_long_discard_under_a_snapshot_lets_other_volumes_write() {
+    let (_, mut machine, volume) = tiny_store(600);
+    let (other, size) = (machine.create("other", 1 << 20, false), 8000 * 4096);
+    machine.change(Change::Resize { name: name("v"), size, shrink: false });
+    machine.write(volume, 0, &vec![1; size as usize]).unwrap();
+    let old = snapshot(&mut machine, "s");
+    let discard = machine.handle.start(Op::Discard { volume, bytes: 0..size });
+    let mut writes = 0;
+    while discard.poll().map(Result::unwrap).is_none() {
+        machine.write(other, 0, &[2; 4096]).unwrap();
+        // Whatever comes after it sees all of it.
+        assert_eq!(machine.read(volume, size - 1..size).unwrap(), [0]);
+        writes += 1;
+    }
+    assert!(writes > 10, "{writes}");
+    assert_eq!(machine.read(old, size - 1..size).unwrap(), [1]);
 }

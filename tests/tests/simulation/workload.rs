@@ -4,7 +4,7 @@ use fastrand::Rng;
 use skink_dataplane::{IoError, Port, Request, Volume};
 
 use crate::machine::Machine;
-use crate::model::{Commit, Model, Run, SECTOR, Tag, bytes_of, tags_of};
+use crate::model::{Commit, Model, Run, SECTOR, SELF_CHECKED, Tag, bytes_of, tags_of};
 
 /// The pages that one request may need.
 pub const REQUEST_PAGES_MAX: usize = 2 * 82;
@@ -17,6 +17,8 @@ pub struct Op {
     /// What a commit expects to find, or what a read found.
     pub seen: Option<Run>,
     pub is_read: bool,
+    /// Whether its zeros are written as data, and not discarded.
+    pub writes_zeros: bool,
     pub transactional: bool,
     pub durable: bool,
     /// The newest commit that had been acknowledged when it began.
@@ -46,6 +48,8 @@ pub struct Workload {
     /// Most requests go to this fraction of a volume.
     hot: f64,
     largest_blocks: usize,
+    /// How often, in eight writes, the data is zeros, repeats other data, or carries its own CRC.
+    pub oddities: [u8; 3],
 }
 
 impl Workload {
@@ -54,6 +58,7 @@ impl Workload {
             flush_one_in: [5, 50, 5000][rng.usize(..3)],
             hot: [0.01, 0.2, 1.0, 1.0][rng.usize(..4)],
             largest_blocks: [2, 12, 80][rng.usize(..3)],
+            oddities: [[0, 0, 0], [1, 1, 1], [0, 0, 7], [3, 3, 0]][rng.usize(..4)],
             rng,
             ops: Vec::new(),
             in_flight: 0,
@@ -74,10 +79,23 @@ impl Workload {
     }
 
     pub fn tag(&mut self, mut run: Run) -> Run {
+        let kind = if self.rng.u8(..8) < self.oddities[2] { SELF_CHECKED } else { 0 };
         run.tags.fill_with(|| {
             self.last_tag += 1;
-            self.last_tag
+            self.last_tag | kind
         });
+        run
+    }
+
+    /// Like `tag`, but it need not be unique.
+    fn fill(&mut self, mut run: Run) -> Run {
+        match self.rng.u8(..8).checked_sub(self.oddities[0]) {
+            None => {}
+            Some(rest) if rest < self.oddities[1] => {
+                run.tags.fill(SELF_CHECKED - self.rng.u32(1..3))
+            }
+            Some(_) => return self.tag(run),
+        }
         run
     }
 
@@ -108,7 +126,7 @@ impl Workload {
                     .map(|run| if self.rng.u8(..4) == 0 { run } else { self.tag(run) })
                     .collect();
             }
-            _ => op.edits.push(self.tag(run)),
+            _ => (op.edits, op.writes_zeros) = (vec![self.fill(run)], true),
         }
         op
     }
@@ -125,7 +143,7 @@ impl Workload {
             op.seen.iter().for_each(|run| expect(&mut port, &mut request, run));
             for run in &op.edits {
                 match run.tags[0] {
-                    0 => port.zero(&mut request, run.volume, run.bytes()),
+                    0 if !op.writes_zeros => port.zero(&mut request, run.volume, run.bytes()),
                     _ => port.copy_in(
                         &mut request,
                         run.volume,

@@ -53,7 +53,7 @@ pub fn run(directory: &Directory, args: ServeArgs) -> Result<()> {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     let mut settings = config.settings(cpus.len())?;
-    settings.populate = true;
+    (settings.populate, settings.serves_hosts) = (true, true);
     if is_new {
         super::format::make_default_store(directory, &lock)?;
         config.set_devices(directory.config()?.devices());

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use skink_apps::Error;
 use skink_apps::log::{Log, Position};
-use skink_client::{Client, Volume};
+use skink_client::{Client, IoError, Volume};
 
 use super::App;
 use crate::tally::Tally;
@@ -41,6 +41,11 @@ impl Model {
     }
 }
 
+/// The volume, or the store. Either must change nothing.
+fn is_full<T>(result: &Result<T, Error>) -> bool {
+    matches!(result, Err(Error::Full | Error::Client(skink_client::Error::Store(IoError::Full))))
+}
+
 pub struct Life {
     client: Client,
     volume: Volume,
@@ -71,7 +76,7 @@ impl App for Life {
                 for (result, entry) in log.append_all(&entries).into_iter().zip(entries) {
                     match result {
                         Ok(at) if at.0 >= model.tail() => model.put(at, Ok(entry)).unwrap(),
-                        Err(Error::Full) => tally.add("full", 1),
+                        full if is_full(&full) => tally.add("full", 1),
                         wrong => panic!("an append gave {wrong:?}"),
                     }
                 }
@@ -81,12 +86,15 @@ impl App for Life {
             45..55 => (log.fill(at), Err(Error::Filled(at))),
             55..75 => (log.trim(at), Err(Error::Trimmed(at))),
             75 => {
-                log.trim_before(at).unwrap();
-                model.floor = model.floor.max(at.0);
+                match log.trim_before(at) {
+                    full if is_full(&full) => {}
+                    result => model.floor = result.map(|_| model.floor.max(at.0)).unwrap(),
+                }
                 return;
             }
             76 => {
-                assert_eq!(log.seal(None).unwrap().1.0, model.tail());
+                let sealed = log.seal(None);
+                assert!(is_full(&sealed) || sealed.unwrap().1.0 == model.tail());
                 return;
             }
             _ => {
@@ -96,7 +104,7 @@ impl App for Life {
                 return;
             }
         };
-        if result != Err(Error::Full) {
+        if !is_full(&result) {
             assert_eq!(result, model.put(at, cell));
             tally.add("refused", result.is_err().into());
         }

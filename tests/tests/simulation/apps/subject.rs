@@ -44,6 +44,7 @@ fn count_failure(error: Error, tally: &mut Tally) {
         Error::Client(Conflict) => tally.add("conflicts", 1),
         Error::Client(Aborted) => tally.add("aborted by a power cut", 1),
         Error::Client(Store(IoError::TooLarge)) => tally.add("too large", 1),
+        Error::Client(Store(IoError::Full)) => tally.add("store full", 1),
         Error::Full => tally.add("full", 1),
         Error::Truncating => tally.add("still truncating", 1),
         error => panic!("an operation failed without cause: {error}"),

@@ -53,9 +53,7 @@ impl Bustle {
         workload.collect(machine, |_| false);
         chore.take_if(|chore| chore.poll(tally));
         if chore.is_none() && rng.u32(..4000) == 0 {
-            // The applications take a full store for a fault, and a link has up to 10 MiB.
-            let may_shrink = machine.handle.store().capacity() > 14 << 20;
-            *chore = Some(Chore::start(rng, media, machine, doomed.as_ref(), may_shrink));
+            *chore = Some(Chore::start(rng, media, machine, doomed.as_ref(), 64));
         } else if chore.is_none() && doomed.is_none() && rng.u32(..30_000) == 0 {
             *doomed = rng.choice(machine.dispensable());
             doomed.iter().for_each(|member| media.device(member).set_dead(true));

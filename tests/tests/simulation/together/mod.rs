@@ -63,6 +63,7 @@ fn start(rng: &mut Rng, seed: u64) -> Shared {
     ] {
         machine.create(volume, size, false);
     }
+    machine.create("ballast", 1 << 30, false);
     for volume in ["plain", "keys", "files"] {
         machine.keep(volume, rng.u32(1..20), rng.u32(..2));
     }
@@ -169,6 +170,7 @@ impl Site {
             (4, None) | (0..8, Some(_)) => self.try_out(lodger, tally),
             (8, _) => self.verify(&*lodger.app),
             (9, _) => self.operator.reserve_or_release(tally),
+            (10, _) => self.operator.fill_or_empty(tally),
             _ => {
                 // `Client::transact` gives up at the ninth abort.
                 let cuts = self.operator.appliance.get().cuts;
@@ -221,7 +223,7 @@ fn every_feature_at_once_keeps_its_promises() {
         &["blocks cleaned", "crashes in tasks", "devices lost", "devices replaced"],
         &["snapshots", "clones", "rollbacks", "promotions", "replicas updated"],
         &["changes kept though unanswered", "changes lost in a cut"],
-        &["reservations", "conflicts", "commits beside others"],
+        &["reservations", "stores filled", "store full", "conflicts", "commits beside others"],
     ];
     crate::run(crate::seeds(3), &events.concat(), live);
 }

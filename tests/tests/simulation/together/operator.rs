@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use skink_client::{Error, Snapshots};
 use skink_dataplane::{
-    Caller, Catalog, CatalogError, Change, IoError, Module, ProgramChange, ReservationKey,
+    Caller, Catalog, CatalogError, Change, IoError, Module, Op, ProgramChange, ReservationKey,
     ReservationKind, Reserve, Volume,
 };
 use skink_tests::name;
@@ -113,6 +113,34 @@ impl Operator {
             "reservations",
             self.change(Change::Reserve { volume: held.id, caller, action }).into(),
         );
+    }
+
+    /// Takes all of the store's free space, or gives it back.
+    pub fn fill_or_empty(&mut self, tally: &mut Tally) {
+        let machine = &mut self.appliance.get().machine;
+        let ballast = machine.handle.store().catalog().named(&name("ballast")).unwrap().clone();
+        if ballast.used() > 0 {
+            return drop(
+                machine
+                    .wait(
+                        machine
+                            .handle
+                            .start(Op::Discard { volume: ballast.id, bytes: 0..ballast.size }),
+                    )
+                    .unwrap(),
+            );
+        }
+        let mut offset = 0;
+        for bytes in [1 << 18, 4096] {
+            while machine
+                .write(ballast.id, offset, &vec![0xba; bytes])
+                .inspect_err(|&it| assert_eq!(it, IoError::Full))
+                .is_ok()
+            {
+                offset += bytes as u64;
+            }
+        }
+        tally.add("stores filled", 1);
     }
 
     pub fn verify(&self) {

@@ -1,6 +1,6 @@
 //! Changes to the volumes and their snapshots, and what they mean for the model.
 
-use skink_dataplane::{CatalogError, Change, Pending, Volume};
+use skink_dataplane::{CatalogError, Change, Pending, Status, Volume};
 use uuid::Uuid;
 
 use super::World;
@@ -120,6 +120,13 @@ impl World {
         let mut new = self.machine.volumes();
         new.retain(|volume| old.iter().all(|it| it.id != volume.id));
         for volume in &new {
+            let source = match &changing.change {
+                Change::Clone { snapshot, .. } | Change::Rollback { snapshot } => {
+                    old.iter().find(|it| it.full_name() == snapshot.to_string()).map(|it| it.id)
+                }
+                _ => volume.origin.as_ref().map(|origin| origin.id),
+            };
+            self.past.relate(volume.id, source);
             match &changing.change {
                 Change::Clone { snapshot, .. } | Change::Rollback { snapshot } => {
                     let from =
@@ -144,7 +151,7 @@ impl World {
         }
     }
 
-    /// What the volumes and snapshots hold, once nothing is kept for transactions or stale reads.
+    /// The data that the volumes and snapshots hold, once nothing is kept for transactions or stale reads.
     fn used(&mut self) -> u64 {
         for volume in self.machine.volumes().iter().filter(|it| it.retention != Default::default())
         {
@@ -152,7 +159,20 @@ impl World {
             self.machine.idle(std::time::Duration::from_secs(60));
         }
         self.machine.idle(std::time::Duration::from_millis(10));
-        self.machine.status().used
+        // A base that is being folded has some blocks twice.
+        let mut last = None;
+        loop {
+            let own_data = self.machine.volumes().iter().map(Volume::used).sum::<u64>();
+            let Status { usage, lifetime, .. } = self.machine.status();
+            let now = Some((
+                own_data + usage.older_versions + usage.deleted_volumes,
+                lifetime.device_blocks_written,
+            ));
+            if std::mem::replace(&mut last, now) == now {
+                return now.unwrap().0;
+            }
+            self.machine.idle(std::time::Duration::ZERO);
+        }
     }
 
     /// Deleting a snapshot must free what the store said that it would.
@@ -183,6 +203,7 @@ impl World {
             let left = self.machine.volumes();
             if left.iter().all(|volume| volume.base_version().is_none()) {
                 assert_eq!(self.used(), left.iter().map(Volume::used).sum::<u64>());
+                assert_eq!(self.machine.status().used, self.used());
             }
             tally.add("final deletions", 1);
         }

@@ -1,208 +1,163 @@
-//! Bad media and lost checkpoints, and the ways out of them.
+//! What goes wrong with the media, several things at once, and how much of it may show.
 
-use std::time::Duration;
+use skink_dataplane::Member;
+use skink_drivers::sim::{Fault, SimDevice};
+use skink_drivers::{Crc, Device, DeviceBlock, Operation};
 
-use skink_dataplane::{
-    Array, BadRange, Change, CheckReport, IoError, OpenError, SalvageOptions, Tuning, Volume,
-};
-use skink_drivers::sim::Fault;
-use skink_drivers::{Device, DeviceBlock, Operation};
-
-use super::changes::deletion;
-use super::recovery::read_all;
-use super::{Damage, World, settings, shape};
-use crate::machine::{Machine, Media};
-use crate::model::{Model, Run, SECTOR};
+use super::World;
+use crate::machine::Media;
+use crate::model::{SELF_CHECKED, bytes_of};
 use crate::tally::Tally;
 
+/// Each life has a few, since they stay.
+const DEAD_SECTORS_MAX: usize = 3;
+
+/// What the faults so far may do. With none of it, nothing may show.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Damage {
+    /// A transfer may fail or lie, and the store turn read-only. The medium stays sound.
+    pub passing: bool,
+    /// Blocks and records may be lost.
+    pub lasting: bool,
+    /// So may every copy of a root, a label or a page of the journal.
+    pub severe: bool,
+}
+
+/// One fault, for judging what they add up to.
+pub(super) struct Wound {
+    member: Member,
+    extent: Extent,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Extent {
+    Transfer,
+    Block(DeviceBlock),
+    /// One write, which is never both copies of anything.
+    Write,
+    Anywhere,
+}
+
 impl World {
-    /// Without its checkpoint, the store must have all that it had, and at most old discards more.
-    pub(super) fn salvage(&mut self, tally: &mut Tally) {
-        self.machine.idle(Duration::from_secs(2));
-        self.machine.flush_and_announce().unwrap();
-        let mut media = self.media.after_power_cut();
-        let meta = self.machine.topology().meta;
-        let lost: Vec<_> =
-            meta.iter().flat_map(|meta| meta.iter()).filter(|it| it.name.is_some()).collect();
-        lost.iter().for_each(|member| media.device(member).set_dead(true));
-        let (devices, mut options) = (media.all(), SalvageOptions::default());
-        options.meta = meta.as_ref().map(|_| Array::single(media.attach(1000, 0)));
-        let report = match skink_dataplane::salvage(&devices, &options, |_, _| {}) {
-            Err(OpenError::Unsupported(_)) => return tally.add("too full to salvage", 1),
-            result => result.unwrap(),
-        };
-        let mut machine = self.open(&media).unwrap();
-        assert!(report.catalog_found && report.unnamed.is_empty());
-        assert_eq!(shape(&machine.volumes()), shape(&self.machine.volumes()));
-        self.damage = if report.bad.is_empty() { Damage::None } else { Damage::Lasting };
-        let (found, mut model) =
-            (read_all(&mut machine, self.has_lasting_damage()), Model::default());
-        model.apply(&found);
-        for volume in machine.volumes() {
-            for first in (0..(volume.size / SECTOR) as usize).step_by(8) {
-                let block =
-                    |model: &Model| model.get(volume.id, first..first + 8).collect::<Vec<_>>();
-                assert!(
-                    block(&model) == block(&self.model)
-                        || block(&self.model) == [0; 8]
-                        || self.scarred,
-                    "salvage lost sector {first} of {}: {:?} for {:?}",
-                    volume.full_name(),
-                    block(&model),
-                    block(&self.model)
-                );
+    /// Half of the time, one near what was written lately, or is about to be.
+    fn any_block(&mut self, device: &SimDevice) -> u64 {
+        let recent: Vec<_> =
+            device.take_history().into_iter().filter(|it| it.0 == Operation::Write).collect();
+        match self
+            .rng
+            .choice(&recent[recent.len().saturating_sub(40)..])
+            .filter(|_| self.rng.bool())
+        {
+            Some((_, blocks)) => {
+                self.rng.u64(blocks.start..=blocks.end + 8).min(device.blocks() - 1)
             }
+            None => self.rng.u64(..device.blocks()),
         }
-        media.devices.iter().for_each(|device| device.set_dead(false));
-        self.carry_on(media, machine, model);
-        self.mend(tally);
-        tally.add("salvages", 1);
     }
 
-    pub(super) fn inject(&mut self) {
+    fn any_member(&mut self) -> Member {
         let members = self.machine.columns().concat().into_iter().chain(self.machine.dispensable());
-        let member = self.rng.choice(members.collect::<Vec<_>>()).unwrap();
-        let device = self.media.device(&member);
-        let block = DeviceBlock(self.rng.u64(..device.blocks()));
-        let (fault, damage) = match self.rng.u8(..9) {
-            0 => (Some(Fault::LostWrite), Damage::Lasting),
-            1 => (Some(Fault::MisdirectedWrite), Damage::Double),
-            2 => (Some(Fault::Misread), Damage::Passing),
-            3 => (Some(Fault::Error(Operation::Read)), Damage::Passing),
-            4 => (Some(Fault::Error(Operation::Write)), Damage::Passing),
-            5 => (Some(Fault::Error(Operation::Flush)), Damage::Passing),
-            6 => {
-                device.make_unreadable(block);
-                (None, Damage::Lasting)
-            }
-            _ => {
-                device.rot(block);
-                (None, Damage::Lasting)
-            }
+        self.rng.choice(members.collect::<Vec<_>>()).unwrap()
+    }
+
+    /// Up to four faults, in a store that is running.
+    pub(super) fn inject(&mut self, tally: &mut Tally) {
+        for _ in 0..[1, 1, 2, 4][self.rng.usize(..4)] {
+            let member = self.any_member();
+            let device = self.media.device(&member).clone();
+            let block = DeviceBlock(self.any_block(&device));
+            let armed = |fault, extent| (device.arm(Some(fault)), extent).1;
+            let dead_sectors: usize = self.media.devices.iter().map(SimDevice::dead_sectors).sum();
+            let extent = match self.rng.u8(..16) {
+                0 => armed(Fault::LostWrite, Extent::Write),
+                1 => armed(Fault::MisdirectedWrite, Extent::Anywhere),
+                2 => armed(Fault::Misread, Extent::Transfer),
+                3 => armed(Fault::Error(Operation::Read), Extent::Transfer),
+                4 => armed(Fault::Error(Operation::Write), Extent::Transfer),
+                5 => armed(Fault::Error(Operation::Flush), Extent::Transfer),
+                6 => (device.make_unreadable(block), Extent::Block(block)).1,
+                7..10 if dead_sectors < DEAD_SECTORS_MAX => {
+                    tally.add("dead sectors", 1);
+                    (device.kill_sector(block), Extent::Block(block)).1
+                }
+                10 | 11 if !self.has_crcs => self.misplace(&device, tally),
+                12 => self.lose_range(&device, tally),
+                _ => (device.rot(block), Extent::Block(block)).1,
+            };
+            self.wound(member, extent);
+        }
+    }
+
+    /// The same for the `media` of one that has stopped, where damage meets the log's replay.
+    pub(super) fn inject_at_rest(&mut self, media: &Media, tally: &mut Tally) {
+        let member = self.any_member();
+        let device = media.device(&member);
+        let block = DeviceBlock(self.any_block(device));
+        let extent = match self.rng.u8(..4) {
+            0 => (device.rot(block), Extent::Block(block)).1,
+            _ => self.lose_range(device, tally),
         };
-        device.arm(fault);
-        self.damage =
-            if self.machine.dispensable().contains(&member) { Damage::Masked } else { damage };
-        self.scarred |= self.has_lasting_damage();
+        self.wound(member, extent);
     }
 
-    /// Crashes after a faulty round, and mends the store. Returns whether it could be opened.
-    pub(super) fn survive_fault(&mut self, tally: &mut Tally) -> bool {
-        self.media.devices.iter().for_each(|device| _ = device.arm(None));
-        let mut least = self.workload.promised.acknowledged;
-        if self.machine.flush_and_announce().is_err() {
-            assert!(self.damage == Damage::Passing);
-            assert!(self.machine.handle.store().read_only().unwrap().contains("drive"));
-            assert_eq!(
-                self.machine.write(self.machine.volumes()[0].id, 0, &[1]),
-                Err(IoError::ReadOnly)
-            );
-            self.machine.read(self.machine.volumes()[0].id, 0..4096).unwrap();
+    /// Puts some blocks in the places of others that have the same CRC32C.
+    fn misplace(&mut self, device: &SimDevice, tally: &mut Tally) -> Extent {
+        let crc = Crc::of(&bytes_of(&[SELF_CHECKED; 8]));
+        let alike = device.find(|block| block[3] >= 0x80 && Crc::of(block) == crc);
+        for _ in 0..alike.len().min(20) {
+            let [from, to] = [(); 2].map(|()| *self.rng.choice(&alike).unwrap());
+            device.overwrite(to, device.contents(from));
+            tally.add("blocks misplaced", 1);
         }
-        let mut media = self.media.after_kill();
-        if self.rng.bool() {
-            media = media.after_power_cut();
-            least = self
-                .machine
-                .handle
-                .store()
-                .read_only()
-                .map_or(least, |_| self.workload.promised.durable);
-        }
-        if self.damage == Damage::Passing {
-            let fault = [Fault::Misread, Fault::Error(Operation::Read)][self.rng.usize(..2)];
-            media.devices[0].arm(Some(fault));
-        }
-        let mut machine = match self.open(&media) {
-            Ok(machine) => machine,
-            Err(OpenError::DamagedLog { .. } | OpenError::UnreadableLog { .. })
-                if self.has_lasting_damage() =>
-            {
-                tally.add("damaged logs refused", 1);
-                self.accept_loss(&media);
-                return false;
+        Extent::Write
+    }
+
+    /// A range of any size turns to zeros, or to what it held some rounds ago.
+    fn lose_range(&mut self, device: &SimDevice, tally: &mut Tally) -> Extent {
+        let most =
+            [4, self.segment_blocks, 4 * self.segment_blocks, device.blocks()][self.rng.usize(..4)];
+        let (count, within) = (self.rng.u64(1..=most), self.any_block(device));
+        let first = within.saturating_sub(self.rng.u64(..count));
+        let blocks = first..(first + count).min(device.blocks());
+        let earlier = self.earlier.devices.iter().find(|it| it.name() == device.name());
+        // With both ends, it would be an old copy of the device, which nothing on it can tell.
+        let spares_an_end =
+            blocks.start >= 128 || blocks.end + 256 + self.segment_blocks < device.blocks();
+        match earlier.filter(|_| spares_an_end && self.rng.bool()) {
+            Some(earlier) => {
+                blocks.map(DeviceBlock).for_each(|at| device.overwrite(at, earlier.contents(at)))
             }
-            Err(OpenError::Damaged(_)) if self.damage == Damage::Double => return false,
-            Err(error) => panic!("after recovery: {error}"),
-        };
-        let (model, _) = self.explain(&mut machine, least, tally);
-        self.carry_on(media, machine, model);
-        self.mend(tally);
-        true
-    }
-
-    /// The user's way out of a damaged log must leave a store that works.
-    fn accept_loss(&mut self, media: &Media) {
-        let mut settings = settings(&mut self.rng, None);
-        settings.accept_loss = true;
-        let mut machine = Machine::open(media, settings, 0).unwrap();
-        read_all(&mut machine, self.has_lasting_damage());
-        machine.close().unwrap();
-        self.open(&media.after_power_cut()).unwrap();
-    }
-
-    fn check(&self) -> CheckReport {
-        skink_dataplane::check(&self.media.after_kill().all(), None, |_, _| {}).unwrap()
-    }
-
-    fn remove(&mut self, bad: &BadRange, tally: &mut Tally) {
-        let named = |volume: &Volume| volume.full_name() == bad.volume;
-        let Some(found) = self.machine.volumes().into_iter().find(named) else { return };
-        let volume = found.id;
-        if bad.older {
-            let mut tuning = Tuning::default();
-            (tuning.keep_versions, tuning.keep_seconds) = (Some(None), Some(None));
-            tally.add("bad older versions reported", 1);
-            self.machine.change(Change::Set { name: found.name, tuning });
-            return self.machine.idle(Duration::from_secs(2));
+            None => device.zero(blocks),
         }
-        assert!(
-            self.machine.read(volume, bad.offset..bad.offset + 4096).is_err(),
-            "{bad:?} is sound"
-        );
-        tally.add("bad blocks reported", bad.length / 4096);
-        if found.origin.is_some() {
-            return self.machine.change(deletion(&found));
-        }
-        match self.machine.discard(volume, bad.offset..bad.offset + bad.length) {
-            // Hiding a base's blocks takes room.
-            Err(IoError::Full) if found.base_version().is_some() => {
-                return self.machine.change(deletion(&found));
+        tally.add("ranges lost", 1);
+        Extent::Anywhere
+    }
+
+    fn wound(&mut self, member: Member, extent: Extent) {
+        self.wounds.push(Wound { member, extent });
+        let mut lasting = 0;
+        for sides in self.machine.columns() {
+            let wounds: Vec<_> =
+                self.wounds.iter().filter(|it| sides.contains(&it.member)).collect();
+            let is_spared = |side: &Member| {
+                self.media.device(side).dead_sectors() == 0
+                    && wounds.iter().all(|it| it.member != *side)
+            };
+            let is_alone = |wound: &&Wound| {
+                matches!(wound.extent, Extent::Block(_))
+                    && wounds.iter().filter(|it| it.extent == wound.extent).count() == 1
+            };
+            if sides.iter().any(is_spared) || sides.len() > 1 && wounds.iter().all(is_alone) {
+                continue;
             }
-            result => result.unwrap(),
+            let has = |extent| wounds.iter().any(|it| it.extent == extent);
+            lasting += wounds.iter().filter(|it| it.extent != Extent::Transfer).count();
+            self.damage.passing |= has(Extent::Transfer);
+            self.damage.severe |= has(Extent::Anywhere);
         }
-        let (first, tags) =
-            ((bad.offset / SECTOR) as usize, vec![0; (bad.length / SECTOR) as usize]);
-        self.model.apply(&[Run { volume, first, tags }]);
-    }
-
-    /// Removes the blocks that `check` lists; then the store must be sound again.
-    fn mend(&mut self, tally: &mut Tally) {
-        self.machine.idle(Duration::from_secs(2));
-        let scrubbed = self.machine.wait(self.machine.handle.scrub()).unwrap();
-        let mut report = self.check();
-        assert_eq!((&scrubbed.bad, 0), (&report.bad, report.repairable));
-        tally.add("copies repaired", self.machine.handle.store().lifetime().blocks_repaired);
-        assert!(report.bad.is_empty() || self.has_lasting_damage());
-        // A block that several share is listed under one of them at a time.
-        while !report.bad.is_empty() {
-            let names: Vec<_> = self.machine.volumes().iter().map(Volume::full_name).collect();
-            assert!(
-                report
-                    .bad
-                    .iter()
-                    .all(|bad| bad.volume.contains('@') || names.contains(&bad.volume))
-            );
-            report.bad.iter().for_each(|bad| self.remove(bad, tally));
-            self.machine.flush().unwrap();
-            report = self.check();
-        }
-        // Ending with a checkpoint leaves the damage out of every later replay.
-        self.machine.change(Change::Allow {
-            host: "nqn.x".parse().unwrap(),
-            allowance: Default::default(),
-        });
-        self.rebase();
-        self.damage = Damage::None;
+        self.damage.lasting |= lasting > 0;
+        let has_dead_sectors = self.media.devices.iter().any(|device| device.dead_sectors() > 0);
+        self.damage.severe |= lasting > 1
+            || lasting > 0 && (has_dead_sectors && self.wounds.len() > 1 || self.damage.passing);
     }
 }

@@ -5,12 +5,17 @@
 
 mod changes;
 mod faults;
+mod past;
 mod recovery;
+mod remedies;
+mod space;
 
 use std::num::NonZeroU64;
 
 use changes::Changing;
 use fastrand::Rng;
+use faults::{Damage, Wound};
+use past::Past;
 use skink_dataplane::{
     Change, Cleaning, IoError, Member, Placement, Safeguard, Settings, Tuning, TxHandle, Volume,
 };
@@ -35,23 +40,16 @@ struct Crash {
     columns: Vec<Vec<Member>>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Damage {
-    None,
-    /// To a side of a mirror, or to the cache: nothing may show.
-    Masked,
-    /// One transfer fails or lies, and the medium stays sound.
-    Passing,
-    Lasting,
-    /// Two places at once, which may be both copies of something.
-    Double,
-}
-
 pub struct World {
     rng: Rng,
     faults: bool,
     sabotage: Option<Safeguard>,
     media: Media,
+    /// As they were some rounds ago.
+    earlier: Media,
+    segment_blocks: u64,
+    /// Whether some openings give blocks CRCs, as format 1 did.
+    has_crcs: bool,
     machine: Machine,
     workload: Workload,
     /// Whether this life has transactions, and whether it has snapshots.
@@ -67,8 +65,10 @@ pub struct World {
     size_limit: u64,
     names: u32,
     damage: Damage,
-    /// Whether lasting damage may have taken a header that only salvage would miss.
-    scarred: bool,
+    wounds: Vec<Wound>,
+    /// Whether a scrub has said that it had no room to finish.
+    has_stuck_segments: bool,
+    past: Past,
     /// The least capacity that the store has had in this round.
     capacity: u64,
     /// The device that dies in this round.
@@ -98,7 +98,12 @@ fn shape(volumes: &[Volume]) -> Vec<(u32, u64)> {
 impl World {
     pub fn new(seed: u64, faults: bool, sabotage: Option<Safeguard>) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (segment_blocks, segments) = [(32, 72), (64, 40)][rng.usize(..2)];
+        let (segment_blocks, segments) = match seed % 40 {
+            19 => (16_384, 16),
+            3 | 27 => (2048, 18),
+            7 | 15 | 23 | 31 => (256, 24),
+            _ => [(32, 72), (64, 40)][rng.usize(..2)],
+        };
         let blocks = chores::random_topology(&mut rng, segment_blocks, segments);
         let mut media = Media::format_as(&mut rng, &blocks, Some(segment_blocks as u32));
         let deallocating =
@@ -106,7 +111,8 @@ impl World {
         deallocating.for_each(|(device, _)| device.deallocates = true);
         let mut machine = Machine::open(&media, settings(&mut rng, sabotage), rng.u64(..)).unwrap();
         let capacity = machine.handle.store().capacity();
-        let size_limit = [capacity / 2, capacity - 92 * 4096, capacity * 2][rng.usize(..3)];
+        let size_limit =
+            [capacity / 2, capacity - 92 * 4096, capacity * 2][rng.usize(..3)].min(16 << 20);
         machine.create("first", size_limit / 2, false);
         machine.create("second", size_limit / 2 - 8192, rng.u8(..6) == 0);
         if rng.u8(..4) == 0 {
@@ -123,7 +129,12 @@ impl World {
             transacts: rng.u8(..3) != 0,
             branches: rng.bool(),
             outcomes: Vec::new(),
-            scarred: false,
+            wounds: Vec::new(),
+            has_stuck_segments: false,
+            past: Past::default(),
+            earlier: media.after_kill(),
+            segment_blocks,
+            has_crcs: sabotage.is_none() && rng.u8(..5) == 0,
             rng,
             faults,
             sabotage,
@@ -134,18 +145,29 @@ impl World {
             model: Model::default(),
             size_limit,
             names: 0,
-            damage: Damage::None,
+            damage: Damage::default(),
             capacity,
             doomed: None,
         }
     }
 
+    fn settings(&mut self) -> Settings {
+        let crcs = (self.has_crcs && self.rng.bool()).then_some(Safeguard::KeyedChecksums);
+        settings(&mut self.rng, self.sabotage.or(crcs))
+    }
+
     pub fn run(mut self, tally: &mut Tally) {
+        if self.has_crcs {
+            self.workload.oddities[2] = 0;
+        }
         for _ in 0..ROUNDS {
+            if self.rng.u8(..3) == 0 {
+                self.earlier = self.media.after_kill();
+            }
             let moved = self.machine.handle.store().lifetime().blocks_moved;
             let faulty = self.faults && self.rng.u8(..3) == 0;
             if faulty {
-                self.inject();
+                self.inject(tally);
             }
             let before = self.machine.volumes();
             let crashes = self.work(!faulty, tally);
@@ -154,10 +176,14 @@ impl World {
             if !faulty {
                 self.try_crashes(crashes, &before, tally);
             } else if !self.survive_fault(tally) {
-                return;
+                return tally.add("links destroyed", 1);
             }
+            self.check_space(&before, tally);
             if self.rng.u8(..12) == 0 {
-                self.salvage(tally);
+                assert!(self.lose_checkpoint(tally));
+            }
+            if self.rng.u8(..3) == 0 {
+                self.bring_back_stale_side(tally);
             }
             if self.branches && self.rng.u8(..6) == 0 {
                 self.delete_as_appraised(tally);
@@ -203,7 +229,7 @@ impl World {
                     &mut self.media,
                     &self.machine,
                     self.doomed.as_ref(),
-                    true,
+                    self.segment_blocks,
                 ));
             }
             if death_at.take_if(|at| *at <= submitted).is_some() {
@@ -263,6 +289,7 @@ impl World {
         tally.add("requests", ops.len() as u64);
         let start = self.model.clone();
         let mut commits = verify(&mut self.model, &ops);
+        self.past.record(start.clone(), &commits);
         history::check(&start, &commits, &ops, &records, tally);
         self.outcomes = records
             .iter()
@@ -291,25 +318,17 @@ impl World {
             Err(IoError::Conflict) => tally.add("conflicts", 1),
             // To make room, or for a shrinking.
             Err(IoError::Aborted) => tally.add("transactions aborted by the store", 1),
-            Err(IoError::OutcomeUnknown) if self.damage == Damage::Passing => {
-                tally.add("commits in doubt", 1)
-            }
+            Err(IoError::OutcomeUnknown) if self.damage.passing => tally.add("commits in doubt", 1),
             Err(IoError::Full)
                 if most + 92 * 4096 + most / 24 * u64::from(self.branches) > self.capacity =>
             {
                 tally.add("full", 1)
             }
-            Err(IoError::ReadOnly) if self.damage == Damage::Passing => tally.add("read-only", 1),
-            Err(IoError::Corrupt { .. } | IoError::Unreadable { .. })
-                if self.has_lasting_damage() =>
-            {
+            Err(IoError::ReadOnly) if self.damage.passing => tally.add("read-only", 1),
+            Err(IoError::Corrupt { .. } | IoError::Unreadable { .. }) if self.damage.lasting => {
                 tally.add("bad blocks reported", 1);
             }
             Err(error) => panic!("a request failed without cause: {error:?}"),
         }
-    }
-
-    fn has_lasting_damage(&self) -> bool {
-        matches!(self.damage, Damage::Lasting | Damage::Double)
     }
 }

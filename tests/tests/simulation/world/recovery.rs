@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use skink_dataplane::{IoError, Member, Op, OpenError, Volume};
 
-use super::{Crash, World, settings, shape};
+use super::{Crash, World, shape};
 use crate::chores;
 use crate::machine::{Machine, Media};
 use crate::model::{Model, Run, SECTOR, tags_of};
@@ -82,7 +82,7 @@ impl World {
                 .iter()
                 .filter(|(it, _)| (version + 1..=promised.acknowledged).contains(it));
             tally.add("unflushed commits lost", lost.count() as u64);
-            self.compare_sides(&media, &machine, &model, tally);
+            self.compare_sides(&media, &mut machine, &model, tally);
             media.devices.iter().for_each(|device| device.set_dead(false));
             survivor = Some((media, machine, model));
         }
@@ -119,18 +119,20 @@ impl World {
     fn compare_sides(
         &mut self,
         media: &Media,
-        machine: &Machine,
+        machine: &mut Machine,
         model: &Model,
         tally: &mut Tally,
     ) {
+        // A dead sector keeps a copy from one side until its segment has been emptied.
+        if media.devices.iter().any(|device| device.dead_sectors() > 0) {
+            machine.wait(machine.handle.scrub()).unwrap();
+        }
         let media = media.after_power_cut();
         if self.rng.bool() && chores::kill_sides(&mut self.rng, &media, &machine.columns()) > 0 {
             let mut machine =
                 self.open(&media).unwrap_or_else(|error| panic!("after recovery: {error}"));
             assert!(
-                read_all(&mut machine, self.has_lasting_damage())
-                    .iter()
-                    .all(|run| model.holds(run)),
+                read_all(&mut machine, self.damage.lasting).iter().all(|run| model.holds(run)),
                 "after recovery: sides differ"
             );
             tally.add("sides compared", 1);
@@ -138,7 +140,7 @@ impl World {
     }
 
     pub(super) fn open(&mut self, media: &Media) -> Result<Machine, OpenError> {
-        Machine::open(media, settings(&mut self.rng, self.sabotage), self.rng.u64(..))
+        Machine::open(media, self.settings(), self.rng.u64(..))
     }
 
     fn cut_during_recovery(&mut self, media: Media) -> Media {
@@ -152,6 +154,7 @@ impl World {
     pub(super) fn carry_on(&mut self, media: Media, machine: Machine, model: Model) {
         (self.media, self.machine, self.model) = (media, machine, model);
         self.workload.promised = Promised::default();
+        self.media.devices.iter().for_each(|device| drop(device.take_history()));
         self.rebase();
     }
 
@@ -189,10 +192,10 @@ impl World {
         tally: &mut Tally,
     ) -> (Model, u64) {
         let bounds = self.ask_outcomes(machine, tally);
-        let found = read_all(machine, self.has_lasting_damage());
+        let found = read_all(machine, self.damage.lasting);
         let (mut model, version) =
             self.base.prefix(&self.commits, &found, least.max(bounds.start)..bounds.end);
-        for volume in machine.volumes().iter().filter(|_| !self.has_lasting_damage()) {
+        for volume in machine.volumes().iter().filter(|_| !self.damage.lasting) {
             model.truncate(volume.id, volume.size);
             let own =
                 if volume.base_version().is_none() { model.used_at_least(volume.id) } else { 0 };
