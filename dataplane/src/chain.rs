@@ -219,10 +219,13 @@ impl Chain {
         self.donor = Some(self.attach(member, queue));
     }
 
-    /// Lets go of the recruit and the donor.
+    /// Lets go of the recruit and the donor; at once if they are idle, since they may be opened again.
     pub fn dismiss_guests(&mut self) {
         for drive in self.recruit.take().map(|it| it.drive).into_iter().chain(self.donor.take()) {
             self.drives[drive].retired = true;
+            if self.drives[drive].in_flight == 0 {
+                self.drives.remove(drive);
+            }
         }
     }
 

@@ -28,8 +28,27 @@ use crate::warnings::FillAlarm;
 const BOUND_HINT: &str = " (if it was bound to VFIO, import it as nvme:… or ahci:…)";
 const WITNESS_FILE: &str = "witness.json";
 
+/// That of the devices that the directory named before an import.
+const OLD_WITNESS_FILE: &str = "witness.json.old";
+
+fn read_witness(directory: &Directory, file: &str) -> Option<Witness> {
+    serde_json::from_str(&text::read(&directory.path().join(file), Size(4096)).ok()?).ok()
+}
+
 pub fn witness(directory: &Directory) -> Option<Witness> {
-    serde_json::from_str(&text::read(&directory.path().join(WITNESS_FILE), Size(4096)).ok()?).ok()
+    read_witness(directory, WITNESS_FILE)
+}
+
+/// The directory's witness of the store on `devices`, even if it has had another store since.
+pub fn witness_of(directory: &Directory, devices: &Devices) -> Option<Witness> {
+    let store = devices.iter().find_map(skink_dataplane::store_of)?;
+    let both = [WITNESS_FILE, OLD_WITNESS_FILE].map(|file| read_witness(directory, file));
+    both.into_iter().flatten().find(|witness| witness.store == store)
+}
+
+pub fn set_witness_aside(directory: &Directory) -> std::io::Result<()> {
+    let [from, to] = [WITNESS_FILE, OLD_WITNESS_FILE].map(|file| directory.path().join(file));
+    if from.exists() { std::fs::copy(from, to).map(drop) } else { Ok(()) }
 }
 
 pub fn forget_witness(directory: &Directory) {

@@ -1,5 +1,6 @@
 //! Answers the calls that change a running store's devices.
 
+use std::io::ErrorKind;
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use anyhow::{Result, bail, ensure};
@@ -7,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use skink_dataplane::{
     Array, BLOCK_BYTES, Devices, Health, Member, Pending, ScrubReport, TaskError,
 };
+use skink_drivers::file::{Cause, FileError};
 
 use crate::calls::Service;
 use crate::devices::DeviceSpec;
@@ -15,6 +17,14 @@ use crate::units::Size;
 
 /// A process has one store open, and this keeps two changes from meeting in its skink.toml.
 static CHANGING: Mutex<()> = Mutex::new(());
+
+/// Whether a device that cannot be opened is there all the same.
+fn is_withheld(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<FileError>().is_some_and(|error| match &error.cause {
+        Cause::System(cause) => cause.kind() == ErrorKind::PermissionDenied,
+        cause => matches!(cause, Cause::InUse),
+    })
+}
 
 fn take_turn() -> Result<MutexGuard<'static, ()>, TaskError> {
     match CHANGING.try_lock() {
@@ -164,9 +174,12 @@ impl Service {
         let is_side =
             self.handle.store().topology().cache.is_none_or(|cache| cache.id != member.id);
         let may_help = is_side && member.health != Health::Good && !spec.is_volatile();
-        let Some(device) = may_help.then(|| spec.open(self.inventory.directory()).ok()).flatten()
-        else {
-            return Ok(0);
+        let device = match may_help.then(|| spec.open(self.inventory.directory())) {
+            Some(Ok(device)) => device,
+            Some(Err(error)) if is_withheld(&error) && !force => bail!(
+                "{error:#}. It may have the only good copy of a block; give --force to go on without it"
+            ),
+            _ => return Ok(0),
         };
         let report = match self.handle.rescue(member.id, &device).wait() {
             Err(TaskError::NotStale { .. }) => return Ok(0),

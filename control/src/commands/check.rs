@@ -94,7 +94,8 @@ fn refuse_damage(bad: &[BadRange]) -> Result<()> {
              overwrite those ranges with `skink write`, from a backup or with what you read and trust"
         ),
         (bytes, _) => bail!(
-            "{bytes} cannot be read; overwrite the damaged ranges with `skink write`, from a backup or with zeros"
+            "{bytes} cannot be read; overwrite the damaged ranges with `skink write`, from a backup or with zeros, \
+             or delete the snapshots that have them. Clones and snapshots that share a listed block fail there too"
         ),
     }
 }

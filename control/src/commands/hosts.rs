@@ -62,7 +62,8 @@ fn allow(appliance: &mut Appliance, allow: Allow) -> Result<()> {
             format!("changed only the keys of {host}, which keeps its grant: {}", grant(&after))
         }
         Some(before) if before.volumes.is_some() => format!(
-            "{host} may now reach every volume, and had only {}; to narrow that, give --volume",
+            "{host} may now {} every volume, and had only {}; to narrow that, give --volume",
+            if after.read_only { "read" } else { "reach" },
             grant(&before)
         ),
         None if only_keys => format!(

@@ -14,7 +14,7 @@ use crate::devices::DeviceSpec;
 use crate::directory::{Directory, Lock};
 use crate::inventory::{self, Present, open_store};
 use crate::output;
-use crate::provision::refuse_repeats;
+use crate::provision::{is_same, refuse_repeats};
 
 fn open(specs: &[DeviceSpec]) -> Result<Devices> {
     let here = Path::new("");
@@ -23,8 +23,13 @@ fn open(specs: &[DeviceSpec]) -> Result<Devices> {
 }
 
 /// Returns whether any stale side is now trusted.
-pub(super) fn trust_stale_sides(devices: &Devices) -> Result<bool> {
-    let names = skink_dataplane::trust_stale_sides(devices)?;
+fn trust_stale_sides(specs: &[DeviceSpec]) -> Result<bool> {
+    let devices = open(specs)?;
+    // Before the labels change, since that cannot be undone.
+    if let Some(at) = devices.iter().position(|it| skink_dataplane::store_of(it).is_none()) {
+        bail!("{} is not part of a store; leave it out", specs[at]);
+    }
+    let names = skink_dataplane::trust_stale_sides(&devices)?;
     for name in &names {
         output::note(format_args!(
             "warning: {} had missed writes, and now stands for its mirror. What was written to that \
@@ -37,8 +42,9 @@ pub(super) fn trust_stale_sides(devices: &Devices) -> Result<bool> {
 
 pub fn run(directory: &Directory, args: ImportArgs) -> Result<()> {
     directory.create()?;
-    let (lock, witness) = (directory.lock()?, inventory::witness(directory));
-    let has_gaps = args.force && trust_stale_sides(&open(&args.devices)?)?;
+    let lock = directory.lock()?;
+    let witness = inventory::witness_of(directory, &open(&args.devices)?);
+    let has_gaps = args.force && trust_stale_sides(&args.devices)?;
     if args.force
         && !has_gaps
         && matches!(
@@ -127,7 +133,15 @@ pub(super) fn adopt(
             .with_context(|| format!("cannot write {}", backup.display()))?;
     }
     let mut config = old.unwrap_or_default();
+    let (before, base) = (config.devices(), directory.path());
     config.set_devices(found.fill(&anchor(directory, found.iter())?));
+    let is_kept = |old| config.devices().iter().any(|new| is_same(old, new, base));
+    if before.iter().next().is_some() && !before.iter().any(is_kept) {
+        inventory::set_witness_aside(directory)?;
+        output::note(
+            "warning: this directory named other devices. Their skink.toml is kept as skink.toml.old",
+        );
+    }
     warn_of_kernel_names(config.devices().iter());
     config.save(&path)
 }

@@ -7,7 +7,6 @@ use skink_dataplane::{
 
 use super::check::print_damage;
 use super::format::{anchor, warn_of_kernel_names};
-use super::import::trust_stale_sides;
 use crate::appliance::run_quietly;
 use crate::args::SalvageArgs;
 use crate::config::Config;
@@ -67,9 +66,6 @@ pub fn run(directory: &Directory, args: SalvageArgs) -> Result<()> {
     let (old, new) = (config.devices(), anchor(directory, args.meta.iter().flat_map(Array::iter))?);
     if all_volatile(old.iter().chain(&new))? {
         bail!("this store is volatile, so there is nothing to salvage");
-    }
-    if args.force {
-        trust_stale_sides(&Present::of(&config, directory)?.devices)?;
     }
     refuse_unless_needed(directory, &config, witness)?;
 

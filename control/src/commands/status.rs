@@ -52,11 +52,13 @@ pub fn usage(status: &Status) -> [(&'static str, &'static str, u64); 5] {
 pub fn describe_usage(status: &Status) -> Option<String> {
     let parts = usage(status).into_iter().filter(|&(.., bytes)| bytes > 0);
     let parts: Vec<_> = parts.map(|(_, what, bytes)| format!("{what} {}", Size(bytes))).collect();
-    (status.used > status.usage.volumes).then(|| parts.join(", "))
+    (status.used > status.usage.volumes && !parts.is_empty()).then(|| parts.join(", "))
 }
 
 fn print_format(status: &Status) -> Result<()> {
     match (status.format, Size(status.old_format)) {
+        // An appliance that is older than this command does not say.
+        (0, _) => field("format", "1; restarting the appliance migrates it to 2 for good"),
         (1, _) => field("format", "1; `skink serve`, or any change, migrates it to 2 for good"),
         (format, Size(0)) => field("format", format),
         (format, old) => field(

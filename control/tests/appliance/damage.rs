@@ -99,6 +99,18 @@ fn a_rebuild_stops_at_a_block_that_no_side_has() {
 }
 
 #[test]
+fn a_command_that_refuses_does_not_give_up_the_newer_side() {
+    let site = mirror();
+    leave_b_behind(&site);
+    std::fs::rename(site.path("a.img"), site.path("away")).unwrap();
+    std::fs::write(site.path("blank"), vec![0; 128 * MIB]).unwrap();
+    site.fails("salvage --force", 1, "import --force");
+    site.fails("import --force b.img blank", 1, "leave it out");
+    std::fs::rename(site.path("away"), site.path("a.img")).unwrap();
+    assert_eq!(site.ok("read v --offset 4k --length 1"), [9]);
+}
+
+#[test]
 fn a_stale_side_opens_alone_when_that_is_asked_for() {
     for more in ["", "--link c.img:128M,d.img:128M --meta m.img:128M"] {
         let site = Site::empty();

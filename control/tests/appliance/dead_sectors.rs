@@ -172,3 +172,17 @@ fn a_dead_sector_ahead_of_the_tail_costs_one_segment() {
         });
     }
 }
+
+#[test]
+fn a_stale_side_is_kept_while_its_block_cannot_be_rescued() {
+    with_drives("drives/a.img,b.img", |site, kill| {
+        site.feed("write v", &[7; 4096]);
+        std::fs::rename(site.path("b.img"), site.path("away")).unwrap();
+        site.feed("write v --offset 4k", &[9; 4096]);
+        std::fs::rename(site.path("away"), site.path("b.img")).unwrap();
+        kill(0, site.find("a.img", &[7; 4096]));
+        site.fails("device replace b.img c.img:128M", 1, "no good copy");
+        site.ok("device replace b.img --force");
+        assert!(site.ok("read v --length 8k") == [[7; 4096], [9; 4096]].concat());
+    });
+}

@@ -53,3 +53,17 @@ fn a_copy_of_a_store_can_be_given_its_own_identity() {
     let mixed = format!("import a.img {}", site.path("b.img").display());
     copy.fails(&mixed, 1, "different stores");
 }
+
+#[test]
+fn a_copy_imported_in_the_wrong_directory_does_not_cost_the_original_its_witness() {
+    let site = Site::empty();
+    site.ok("format --link a.img:128M,b.img:128M --ram-cache 1M");
+    for (from, to) in [("a.img", "c.img"), ("b.img", "d.img")] {
+        std::fs::copy(site.path(from), site.path(to)).unwrap();
+    }
+    std::fs::rename(site.path("b.img"), site.path("away")).unwrap();
+    site.ok("volume create v --size 1M");
+    std::fs::rename(site.path("away"), site.path("b.img")).unwrap();
+    assert!(site.notes("import --new-identity c.img d.img").contains("named other devices"));
+    site.fails("import b.img", 1, "--force");
+}

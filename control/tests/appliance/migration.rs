@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use sha2::{Digest, Sha256};
+use skink_drivers::Crc;
 
 use crate::fixture::{unpack, verify};
 use crate::harness::{MIB, Site, self_checked};
@@ -30,6 +31,7 @@ fn only_a_change_migrates_and_upgrade_finishes_it() {
     for words in ["check", "snapshot list", "tx list", "program list", "volume versions plain"] {
         site.ok(words);
     }
+    assert_eq!(site.json("check")["bad_copies"], 0);
     let status = site.json("status");
     assert!(status["format"] == 1 && status["read_only"].is_null());
     assert!(digest_of_files(&site) == before, "reading has changed the store");
@@ -90,4 +92,49 @@ fn sides_that_differ_under_one_crc_are_reported_and_kept() {
     site.feed("write twins", &right);
     site.ok("upgrade");
     assert_eq!(label(&site, "skink-data/a.img"), (2, 0));
+}
+
+/// The mirror as format 1 leaves it when b.img has missed an opening.
+fn with_stale_side() -> Site {
+    let site = unpack("format-1-mirror");
+    let file = std::fs::File::open(site.path("skink-data/a.img")).unwrap();
+    for offset in [0, 64, 32768 - 16, 32767].map(|block| block * 4096) {
+        let mut label = [0; 4096];
+        file.read_exact_at(&mut label, offset).unwrap();
+        let length = u32::from_le_bytes(label[12..16].try_into().unwrap()) as usize;
+        let body = std::str::from_utf8(&label[24..][..length]).unwrap();
+        let body = body.replace(r#"{"member":1}"#, r#"{"member":1,"stale":true}"#);
+        label[12..16].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        label[24..][..body.len()].copy_from_slice(body.as_bytes());
+        let crc = Crc::of(&label[8..]);
+        label[4..8].copy_from_slice(&crc.0.to_le_bytes());
+        site.patch("skink-data/a.img", offset, &label);
+    }
+    assert!(site.text("status").contains("stale"));
+    site
+}
+
+#[test]
+fn a_stale_side_gives_only_the_blocks_that_it_was_there_for() {
+    let (right, older) = (self_checked(b'A'), self_checked(b'C'));
+    for (has_missed_it, is_rotten, new) in
+        [(false, true, ""), (false, true, "c.img:128M"), (true, false, ""), (true, true, "")]
+    {
+        let (site, command) = (with_stale_side(), format!("device replace b.img {new}"));
+        let offset = site.find("skink-data/a.img", &right);
+        if has_missed_it {
+            site.patch("skink-data/b.img", offset - 4096, &[&older[..], &older[..]].concat());
+        }
+        if is_rotten {
+            site.patch("skink-data/a.img", offset, b"rot");
+        }
+        if has_missed_it && is_rotten {
+            site.fails(&command, 1, "no good copy");
+            site.fails("read twins --length 4k", 1, "checksum");
+        } else {
+            site.ok(command.trim());
+            assert!(site.ok("read twins --length 4k") == right);
+            assert_eq!(site.json("check")["repairable"], 0);
+        }
+    }
 }

@@ -23,6 +23,10 @@ fn a_full_store_takes_overwrites_of_unshared_blocks_and_says_that_it_is_full() {
     site.ok("volume create shared --size 1M");
     site.feed("write v", &vec![1; 8 * MIB]);
     site.feed("write shared", &vec![1; MIB]);
+    // So that its first overwrite is of blocks that a retired base holds for it alone.
+    for verb in ["create", "rollback", "delete"] {
+        site.ok(&format!("snapshot {verb} v@s"));
+    }
     site.ok("snapshot create shared@s");
     let _appliance = site.serve("");
     assert_eq!(http(&site, "GET /health").0, 200);

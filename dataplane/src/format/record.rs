@@ -26,8 +26,14 @@ struct RawHeader {
     next: U32,
     entries: U16,
     continues: u8,
-    in_body: u8,
+    placing: u8,
 }
+
+/// The values of `placing`.
+const IN_LOG: u8 = 0;
+const IN_BODY: u8 = 1;
+/// It has its delay in place of a census.
+const REROUTED: u8 = 2;
 
 /// Format 1 has none.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -78,6 +84,8 @@ pub(crate) struct Header {
     /// It holds the cleaner's copies, outside the log: only the journal makes them count.
     pub in_body: bool,
     pub census: Census,
+    /// If it met a dead sector, and this is its second writing: how many records later that came.
+    pub delay: u32,
 }
 
 /// The state of a few segments when a record was begun, a bit for each. It tells salvage which
@@ -277,10 +285,17 @@ impl Header {
             next: self.next.0.into(),
             entries: (entries.len() as u16).into(),
             continues: self.continues.into(),
-            in_body: self.in_body.into(),
+            placing: match (self.in_body, self.delay) {
+                (true, _) => IN_BODY,
+                (false, 0) => IN_LOG,
+                (false, _) => REROUTED,
+            },
         };
         let Census { first, free, live } = self.census;
-        let census = RawCensus { first: first.0.into(), free: free.into(), live: live.into() };
+        let census = match header.placing {
+            REROUTED => RawCensus { first: self.delay.into(), ..FromZeros::new_zeroed() },
+            _ => RawCensus { first: first.0.into(), free: free.into(), live: live.into() },
+        };
         key.seal(KIND, block, |mut rest| {
             for part in [header.as_bytes(), census.as_bytes()] {
                 rest.split_off_mut(..part.len()).expect("it fits").copy_from_slice(part);
@@ -303,6 +318,11 @@ impl Header {
         let Unsealed { bytes: mut rest, checksum } = key.unseal(KIND, block)?;
         let (raw, is_old) = (take::<RawHeader>(&mut rest)?, checksum.is_crc());
         let census: RawCensus = if is_old { FromZeros::new_zeroed() } else { take(&mut rest)? };
+        let (delay, census) = match raw.placing {
+            IN_LOG | IN_BODY => (0, census),
+            REROUTED => (census.first.get(), FromZeros::new_zeroed()),
+            _ => return None,
+        };
         for _ in 0..raw.entries.get() {
             let raw =
                 if is_old { take::<v1::Entry>(&mut rest)?.widened() } else { take(&mut rest) };
@@ -321,7 +341,8 @@ impl Header {
             place,
             next: SegmentId(raw.next.get()),
             continues: raw.continues != 0,
-            in_body: raw.in_body != 0,
+            in_body: raw.placing == IN_BODY,
+            delay,
             census: Census {
                 first: SegmentId(census.first.get()),
                 free: census.free.get(),
@@ -374,6 +395,7 @@ mod tests {
             next: SegmentId(4),
             continues: true,
             in_body: false,
+            delay: 0,
             census: Census { first: SegmentId(32), free: 5, live: 2 },
         };
         let keyed = |salt| ChecksumKey::new(crate::format::Salt(salt), uuid::Uuid::max());

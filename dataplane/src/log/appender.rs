@@ -40,6 +40,7 @@ struct Record {
     continues: bool,
     after: Cursor,
     census: Census,
+    delay: u32,
     completed: bool,
     unanswered: usize,
 }
@@ -230,6 +231,7 @@ impl Appender {
             next,
             continues,
             in_body: false,
+            delay: 0,
             census: Census::default(),
         }
     }
@@ -252,7 +254,7 @@ impl Appender {
             self.advance(cx, space);
         }
         self.record(sequence).place = cx.geometry().place(self.tail.segment, self.tail.offset);
-        self.record(sequence).census = Census::default();
+        self.record(sequence).delay = (self.last().0 + 1 - sequence.0) as u32;
         self.tail.offset += blocks;
         self.write(cx, sequence);
         self.begin(cx, space);
@@ -278,6 +280,7 @@ impl Appender {
             continues: false,
             after: self.tail,
             census: space.census(self.last()),
+            delay: 0,
             completed: false,
             unanswered: 0,
         });
@@ -306,6 +309,7 @@ impl Appender {
         let (mut page, mut pages) = (cx.pages.take(), cx.chain.list());
         let header = Header {
             census: record.census,
+            delay: record.delay,
             ..self.header(sequence, record.place, record.continues)
         };
         header.encode(&record.entries, cx.key(), page.bytes_mut());

@@ -108,6 +108,7 @@ impl Mender {
             }
             Stage::ReadingBack => {
                 self.count_repairs(cx, &unit);
+                self.note_unrescued(space, &unit);
                 space.mending = None;
                 return true;
             }
@@ -131,7 +132,7 @@ impl Mender {
         let donor = self.pass.as_ref().and_then(|pass| pass.donor).filter(|donor| match purpose {
             Purpose::Suspect => false,
             Purpose::FirstReading => {
-                donor.is_compared && wanted.iter().any(|it| it.slot.checksum.is_crc())
+                donor.is_leaving && wanted.iter().any(|it| it.slot.checksum.is_crc())
             }
             Purpose::SecondReading | Purpose::Header => true,
         });
@@ -158,7 +159,9 @@ impl Mender {
         }
         for wanted in wanted.iter() {
             let at = (wanted.slot.place.0 - copies.first.0) as usize;
-            let choice = cx.key().choose(copies.of(at).cloned(), wanted.slot.checksum);
+            let donated = copies.donated(at).filter(|_| wanted.trusts_donor());
+            let choice =
+                cx.key().choose(copies.of(at).chain(donated).cloned(), wanted.slot.checksum);
             if let Some(pass) = &mut pass {
                 let segment = space.geometry.segment_of(wanted.slot.place);
                 let Findings { blocks, damage, condemned, .. } = &mut pass.findings;
@@ -207,6 +210,18 @@ impl Mender {
         }
     }
 
+    /// The cleaner reads only trusted sides, so it cannot make up for a repair from a donor that fails.
+    fn note_unrescued(&mut self, space: &Space, Unit { copies, wanted, purpose, .. }: &Unit) {
+        let is_rescue = |pass: &&mut Pass| pass.donor.is_some_and(|donor| donor.is_leaving);
+        let is_reading = matches!(purpose, Purpose::FirstReading | Purpose::SecondReading);
+        if let Some(pass) = self.pass.as_mut().filter(is_rescue).filter(|_| is_reading) {
+            let unmended = wanted.iter().filter(|it| {
+                it.is_live(space) && copies.is_unmended((it.slot.place.0 - copies.first.0) as usize)
+            });
+            pass.findings.damage.lost.extend(unmended.filter_map(|it| it.sighting));
+        }
+    }
+
     fn count_repairs(&mut self, cx: &Context, unit: &Unit) {
         let segment = cx.geometry().segment_of(unit.copies.first);
         let mut pass = self.pass.as_mut().filter(|_| unit.purpose != Purpose::Suspect);
@@ -242,16 +257,18 @@ fn find_headers(cx: &Context, copies: &mut Copies, mut blocks: Vec<&mut Wanted>)
     for at in 0..copies.good.len() {
         let place = copies.first + at as u64;
         let header = copies.of(at).find(|page| {
-            let mut names_one = false;
+            let (mut names_one, is_shared) =
+                (false, copies.donated(at).is_some_and(|donated| **donated == ***page));
             if Header::decode(cx.key(), cx.geometry(), place, page, &mut entries).is_some() {
                 for (entry, place) in record::with_places(place, &entries) {
                     let Ok(at) = blocks.binary_search_by_key(&place, |it| it.slot.place) else {
                         continue;
                     };
-                    let Wanted { key, slot, has_header, .. } = &mut *blocks[at];
+                    let Wanted { key, slot, has_header, is_on_donor, .. } = &mut *blocks[at];
                     let is_it =
                         (entry.key(), entry.checksum()) == (Some(*key), Some(slot.checksum));
                     (*has_header, names_one) = (*has_header || is_it, names_one || is_it);
+                    *is_on_donor |= is_it && is_shared;
                 }
             }
             names_one

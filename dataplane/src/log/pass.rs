@@ -28,11 +28,19 @@ pub(super) struct Wanted {
     life: u32,
     /// Whether a good header that names it has been seen.
     pub has_header: bool,
+    /// Whether the donor has that header too, and so was still in the store when it was written.
+    pub is_on_donor: bool,
 }
 
 impl Wanted {
     pub fn new(space: &Space, key: Key, slot: Slot, sighting: Option<Sighting>) -> Self {
-        Self { key, sighting, slot, life: space.life_at(slot.place), has_header: false }
+        let life = space.life_at(slot.place);
+        Self { key, sighting, slot, life, has_header: false, is_on_donor: false }
+    }
+
+    /// Where a donor has missed a write it has some older block, which may well have the same CRC.
+    pub fn trusts_donor(&self) -> bool {
+        self.is_on_donor || !self.slot.checksum.is_crc()
     }
 
     pub fn is_live(&self, space: &Space) -> bool {
@@ -67,8 +75,9 @@ pub(super) struct Findings {
 pub(super) struct Donor {
     pub member: MemberId,
     pub column: usize,
-    /// Whether it is about to be overwritten, so that every block with a CRC must be compared with it.
-    pub is_compared: bool,
+    /// Whether it is about to be overwritten or given up. Then every block with a CRC must be compared
+    /// with it, and one that it alone has counts as lost.
+    pub is_leaving: bool,
 }
 
 pub(super) struct Pass {

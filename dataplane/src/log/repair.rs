@@ -107,9 +107,18 @@ impl Copies {
         cx.chain.recycle(done.pages);
     }
 
-    /// Those of one block that could be read, with the donor's last.
+    /// The trusted sides' copies of one block, of those that could be read.
     pub fn of(&self, block: usize) -> impl Iterator<Item = &Page> {
-        self.sources.iter().filter_map(move |source| source.page(block))
+        self.sources.iter().filter(|it| !it.is_donor).filter_map(move |it| it.page(block))
+    }
+
+    pub fn donated(&self, block: usize) -> Option<&Page> {
+        self.sources.iter().find(|it| it.is_donor)?.page(block)
+    }
+
+    /// Whether there is a good copy of `block`, and still no trusted side has it.
+    pub fn is_unmended(&self, block: usize) -> bool {
+        self.good[block].as_ref().is_some_and(|good| self.of(block).all(|it| **it != **good))
     }
 
     /// Writes the good copies to the sides that lack them.

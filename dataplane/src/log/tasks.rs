@@ -99,7 +99,7 @@ impl Task {
     }
 
     fn donor(&self, cx: &Context) -> Option<Donor> {
-        let (old, member, is_compared) = match &self.job {
+        let (old, member, is_leaving) = match &self.job {
             Job::Rescue { old, .. } => (*old, *old, true),
             Job::Replace { old, new, .. } => (*old, new.member, false),
             _ => return None,
@@ -108,7 +108,7 @@ impl Task {
         (!cx.store.settings.omits(Safeguard::RescueFromStaleSides)).then_some(Donor {
             member,
             column,
-            is_compared,
+            is_leaving,
         })
     }
 

@@ -145,8 +145,8 @@ pub fn check(
     let labels = members
         .devices
         .iter()
-        .flat_map(|(&member, device)| members.bad_labels(&mut disks, member, device.blocks()));
-    let bad_labels = labels.flatten().count() as u64;
+        .map(|(&member, device)| members.damaged_labels(&mut disks, member, device.blocks()));
+    let bad_labels: u64 = labels.sum();
     let report = CheckReport {
         unused: members.describe().iter().filter(|it| it.health != Health::Good).cloned().collect(),
         volumes: catalog.volumes().count(),

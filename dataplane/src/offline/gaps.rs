@@ -12,8 +12,9 @@ use crate::numbers::{Epoch, Place, SegmentId, Sequence};
 
 type Age = (Epoch, Sequence);
 
+/// When it was written.
 fn age(header: &Header) -> Age {
-    (header.epoch, header.sequence)
+    (header.epoch, header.sequence + u64::from(header.delay))
 }
 
 /// What the headers say of one segment. Each age is the latest at which that held.
@@ -51,12 +52,12 @@ impl<'a> Evidence<'a> {
             evidence.last = Some(header.sequence);
             let is_full = evidence.fills_its_segment(record);
             let next = evidence.history(header.next);
-            next.free = now;
-            next.entered = if is_full { now } else { next.entered };
+            next.free = next.free.max(now);
+            next.entered = next.entered.max(now.filter(|_| is_full));
             for bit in (0..Census::SEGMENTS).filter(|_| header.census != Census::default()) {
                 let history = evidence.history(first + bit);
                 *if live >> bit & 1 == 1 { &mut history.live } else { &mut history.empty } = now;
-                history.free = if free >> bit & 1 == 1 { now } else { history.free };
+                history.free = history.free.max(now.filter(|_| free >> bit & 1 == 1));
             }
         }
         evidence.segments.values_mut().for_each(|it| it.records.sort_by_key(|it| it.header.place));

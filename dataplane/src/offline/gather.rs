@@ -103,9 +103,8 @@ impl Harvest {
 
     /// Drops the records that a crash undid, and returns how many lay at the end of the log.
     fn drop_torn(&mut self) -> u64 {
-        // A record that met a dead sector was written twice, and the better one must come last.
-        let intact = |record: &Record| record.data.iter().filter(|&&intact| intact).count();
-        self.records.sort_by_cached_key(|it| (it.header.epoch, it.header.sequence, intact(it)));
+        // A record that met a dead sector was written twice, and only the second counts.
+        self.records.sort_by_key(|it| (it.header.epoch, it.header.sequence, it.header.delay));
         // A later opening went on from before these.
         let mut resumed = Sequence(u64::MAX);
         let mut undone = vec![false; self.records.len()];

@@ -63,6 +63,15 @@ impl Members {
         })
     }
 
+    /// Counts the same, less the sound labels of format 1.
+    pub(super) fn damaged_labels(&self, disks: &mut Disks, member: MemberId, blocks: u64) -> u64 {
+        let old = Label::decode(&self.label(member)).map(|label| Label { revision: 0, ..label });
+        let differing = self.bad_labels(disks, member, blocks).into_iter().flatten();
+        let is_old =
+            |block| disks.read_one(member, block).is_ok_and(|it| Label::decode(&it) == old);
+        differing.map(is_old).filter(|is_old| !is_old).count() as u64
+    }
+
     pub(super) fn write_label(
         &self,
         disks: &mut Disks,

@@ -1,5 +1,6 @@
 //! Opens a store: recovers it, and makes its cores.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use skink_drivers::Arena;
@@ -66,7 +67,8 @@ pub fn open(devices: &Devices, settings: Settings) -> Result<Vec<Core>, OpenErro
     let claim = Claim { root, lopsided: rebuilt.lopsided, stale, migrates: is_format_1 };
     let claimed = flushed.and_then(|()| {
         if is_format_1 && settings.defer_migration {
-            rebuilt.recovered.deferred = Some(Box::new(claim));
+            // Held open, a stale side could not be rebuilt. The next opening labels it.
+            rebuilt.recovered.deferred = Some(Box::new(Claim { stale: BTreeMap::new(), ..claim }));
         } else {
             rebuilt.recovered.manifest.defects.extend(claim.make(&mut members)?);
         }

@@ -112,6 +112,7 @@ impl Repacker<'_> {
                 next: segment,
                 continues: false,
                 in_body: true,
+                delay: 0,
                 census,
             };
             header.encode(&entries, key, &mut bytes);

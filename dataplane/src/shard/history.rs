@@ -203,9 +203,12 @@ impl Map {
     /// Whether writing `key` would take more space for good: it frees no block, or one that a snapshot
     /// or a clone sees. What transactions and retention keep can be given up.
     pub(super) fn would_grow(&self, key: Key) -> bool {
-        let since = self.last_replaced(key).map_or(Version(0), |(since, _)| since);
-        self.get(key).and_then(Slot::data).is_none()
-            || self.viewers(key, since..Version::STORED_END, 1).count > 0
+        let Some(old) = self.locate(key, Version::NEWEST).filter(|it| it.slot.data().is_some())
+        else {
+            return true;
+        };
+        // It may be a base's. The writer is one of those that see it.
+        self.viewers(old.key, self.since(old.key, old.until)..old.until, 2).count > 1
     }
 
     /// Discards the first stripe of `extent` that has data here or in a base, with markers. Returns

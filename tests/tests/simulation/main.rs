@@ -98,7 +98,8 @@ fn caught_with(safeguard: Safeguard, faults: bool) -> String {
         catch_unwind(|| World::new(seed, faults, Some(safeguard)).run(&mut Tally::default())).err()
     };
     let panic = (0..400).find_map(attempt).expect("the simulator missed it");
-    panic.downcast_ref::<String>().cloned().unwrap_or_default()
+    let literal = panic.downcast_ref::<&str>().map(|it| it.to_string());
+    panic.downcast_ref::<String>().cloned().or(literal).unwrap_or_default()
 }
 
 #[test]
