@@ -27,6 +27,8 @@ pub struct Store {
     id: Uuid,
     secret: Uuid,
     pub(crate) markers: Box<[Counter]>,
+    /// The older versions that each shard keeps for open transactions.
+    pub(crate) transient: Box<[Counter]>,
     /// Those of the live blocks that are the log's copy of the catalog.
     pub(crate) catalog_blocks: Counter,
     /// Those that are the newest of retired volumes.
@@ -84,6 +86,7 @@ impl Store {
             id: members.store,
             secret: members.secret,
             markers: cores.clone().map(|_| Counter::default()).collect(),
+            transient: cores.clone().map(|_| Counter::default()).collect(),
             catalog_blocks: Counter::default(),
             epoch: root.opened,
             servings: root.servings,

@@ -44,6 +44,12 @@ fn a_full_store_takes_overwrites_of_unshared_blocks_and_says_that_it_is_full() {
     for words in ["write shared", "write v --offset 8M"] {
         assert!(String::from_utf8_lossy(&site.run(words, &[9; 16384]).stderr).contains("full"));
     }
+    // A write that cannot fit is no reason to abort a transaction.
+    let tx = site.text("tx begin");
+    site.feed("write v", &[8; 4096]);
+    assert!(!site.run("write hog --offset 900M", &[2; 65536]).status.success());
+    assert_eq!(site.ok(&format!("read v --length 1 --tx {}", tx.trim())), [7]);
+    site.ok(&format!("tx abort {}", tx.trim()));
     site.ok("volume delete hog");
     assert_eq!(http(&site, "GET /health").0, 200);
 }

@@ -15,7 +15,10 @@ enum Admission {
     AfterProbe,
     /// Once older versions have gone, if any can; an overwrite goes in even if none can.
     Crowded,
-    Never,
+    /// Unless so many blocks go.
+    Never {
+        shortfall: u64,
+    },
 }
 
 /// What the commit whose turn it is needs.
@@ -40,19 +43,20 @@ impl Log {
             let demand =
                 Demand { blocks, growth: self.parts.commits.next_growth(changes), markers };
             let mut admission = self.by_capacity(cx, demand);
-            if matches!(admission, Admission::Crowded) && !self.make_room(cx)
+            if matches!(admission, Admission::Crowded) && !self.make_room(cx, 0)
                 || matches!(admission, Admission::Now)
             {
                 admission = self.by_segments(cx, blocks);
             }
-            if matches!(admission, Admission::Never) && self.make_room(cx) {
+            if matches!(admission, Admission::Never { shortfall } if self.make_room(cx, shortfall))
+            {
                 break;
             }
             let Parts { appender, commits, space, .. } = &mut self.parts;
             match admission {
                 Admission::Later | Admission::Crowded => break,
                 Admission::AfterProbe => commits.probe_next(cx, changes),
-                Admission::Never => commits.refuse_next(cx, IoError::Full),
+                Admission::Never { .. } => commits.refuse_next(cx, IoError::Full),
                 Admission::Now => {
                     let before = appender.appended_blocks;
                     commits.append_next(cx, appender, space, markers, self.registrar.in_force());
@@ -92,7 +96,7 @@ impl Log {
             () if blocks > 0 && growth.is_none() => Admission::AfterProbe,
             () if !self.is_settled() => Admission::Later,
             () if adds + markers == 0 => Admission::Crowded,
-            () => Admission::Never,
+            () => Admission::Never { shortfall: total - limit },
         }
     }
 
@@ -111,7 +115,7 @@ impl Log {
             }
             // Only a discard can help now, so it may use the reserve.
             () if blocks == 0 && (space.free() > 2 || appender.fits_in_tail(0)) => Admission::Now,
-            () => Admission::Never,
+            () => Admission::Never { shortfall: 0 },
         }
     }
 }

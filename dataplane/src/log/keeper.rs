@@ -79,8 +79,8 @@ impl Log {
         }
     }
 
-    /// For a store that is full. Returns whether waiting may free anything.
-    pub(super) fn make_room(&mut self, cx: &mut Context) -> bool {
+    /// For a store that lacks so many blocks. Returns whether waiting may free anything.
+    pub(super) fn make_room(&mut self, cx: &mut Context, shortfall: u64) -> bool {
         self.keep(cx);
         if self.parts.transactions.await_expiry(cx) {
             return true;
@@ -92,6 +92,8 @@ impl Log {
         if timelines.is_ahead_of_shards() && self.checkpointer.is_idle() {
             self.checkpointer.request();
         }
-        timelines.is_ahead_of_shards() || self.parts.transactions.make_room(cx)
+        // Otherwise one tenant's hopeless writes would abort every transaction of the others.
+        let may_help = cx.store.transient.iter().map(|it| it.get()).sum::<u64>() >= shortfall;
+        timelines.is_ahead_of_shards() || may_help && self.parts.transactions.make_room(cx)
     }
 }

@@ -140,6 +140,7 @@ impl Blocks {
     pub fn publish_sizes(&self, cx: &Context) {
         cx.store.cached_blocks[cx.core.0].set(self.ram.len() as u64);
         cx.store.flash_blocks[cx.core.0].set(self.flash.as_ref().map_or(0, Flash::len));
+        cx.store.transient[cx.core.0].set(self.map.transient_versions() as u64);
         let markers = &cx.store.markers[cx.core.0];
         // The log reads it often, so its cache line is best left clean.
         if markers.get() != self.map.markers {

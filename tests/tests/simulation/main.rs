@@ -95,6 +95,7 @@ fn caught(safeguard: Safeguard) -> String {
 
 fn caught_with(safeguard: Safeguard, faults: bool) -> String {
     let attempt = |seed| {
+        println!("trying seed {seed}");
         catch_unwind(|| World::new(seed, faults, Some(safeguard)).run(&mut Tally::default())).err()
     };
     let panic = (0..400).find_map(attempt).expect("the simulator missed it");

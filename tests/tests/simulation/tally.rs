@@ -11,13 +11,17 @@ impl Tally {
         *self.0.entry(event).or_default() += count;
     }
 
+    pub fn count(&self, event: &str) -> u64 {
+        self.0.get(event).copied().unwrap_or(0)
+    }
+
     pub fn merge(&mut self, other: &Self) {
         other.0.iter().for_each(|(event, &count)| self.add(event, count));
     }
 
     pub fn assert_covers(&self, events: &[&str]) {
         for event in events {
-            assert!(self.0.get(event).is_some_and(|&count| count > 0), "no run reached: {event}");
+            assert!(self.count(event) > 0, "no run reached: {event}");
         }
     }
 }

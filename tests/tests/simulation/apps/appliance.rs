@@ -40,6 +40,11 @@ impl Appliance {
     /// Returns whether the power has failed.
     pub fn step(&mut self) -> bool {
         self.machine.step();
+        let store = self.machine.handle.store();
+        // Other writers in a full store end a long transaction, by taking the room for what it reads.
+        if !self.crashes && store.used() + (1 << 20) > store.capacity() {
+            return false;
+        }
         let is_due = match &mut self.bustle {
             Some(bustle) => bustle.step(&mut self.media, &mut self.machine) && self.crashes,
             None => {
@@ -84,7 +89,7 @@ impl Shared {
         Client::over(self.clone())
     }
 
-    /// Runs `work` while the power stays on.
+    /// Runs `work` while the power stays on and, in a full store, nothing else is begun.
     pub fn calmly<T>(&self, work: impl FnOnce() -> T) -> T {
         let crashes = std::mem::take(&mut self.get().crashes);
         let result = work();

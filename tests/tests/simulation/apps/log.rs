@@ -41,9 +41,21 @@ impl Model {
     }
 }
 
-/// The volume, or the store. Either must change nothing.
-fn is_full<T>(result: &Result<T, Error>) -> bool {
-    matches!(result, Err(Error::Full | Error::Client(skink_client::Error::Store(IoError::Full))))
+/// A full store aborts transactions, and the client does not try for ever.
+pub const GIVEN_UP: &str = "calls given up after aborts";
+
+fn is_given_up<T>(result: &Result<T, Error>, tally: &mut Tally) -> bool {
+    let is_it = matches!(result, Err(Error::Client(skink_client::Error::Aborted)));
+    tally.add(GIVEN_UP, is_it.into());
+    is_it
+}
+
+/// Whether it failed for want of room, in the volume or the store. Then it must change nothing.
+fn lacks_room<T>(result: &Result<T, Error>, tally: &mut Tally) -> bool {
+    use skink_client::Error::Store;
+    let is_full = matches!(result, Err(Error::Full | Error::Client(Store(IoError::Full))));
+    tally.add("full", is_full.into());
+    is_full || is_given_up(result, tally)
 }
 
 pub struct Life {
@@ -76,7 +88,7 @@ impl App for Life {
                 for (result, entry) in log.append_all(&entries).into_iter().zip(entries) {
                     match result {
                         Ok(at) if at.0 >= model.tail() => model.put(at, Ok(entry)).unwrap(),
-                        full if is_full(&full) => tally.add("full", 1),
+                        full if lacks_room(&full, tally) => {}
                         wrong => panic!("an append gave {wrong:?}"),
                     }
                 }
@@ -87,24 +99,40 @@ impl App for Life {
             55..75 => (log.trim(at), Err(Error::Trimmed(at))),
             75 => {
                 match log.trim_before(at) {
-                    full if is_full(&full) => {}
+                    // It takes several transactions, of which the first hides all.
+                    full if lacks_room(&full, tally) => {
+                        let mut hidden = (model.floor..at.0).rev().map(Position);
+                        let probe = hidden.find(|&it| model.read(it) != Err(Error::Trimmed(it)));
+                        let is_trimmed = |it| loop {
+                            let read = log.read(it);
+                            if !is_given_up(&read, tally) {
+                                break read == Err(Error::Trimmed(it));
+                            }
+                        };
+                        model.floor =
+                            if probe.is_some_and(is_trimmed) { at.0 } else { model.floor };
+                    }
                     result => model.floor = result.map(|_| model.floor.max(at.0)).unwrap(),
                 }
                 return;
             }
             76 => {
                 let sealed = log.seal(None);
-                assert!(is_full(&sealed) || sealed.unwrap().1.0 == model.tail());
+                assert!(lacks_room(&sealed, tally) || sealed.unwrap().1.0 == model.tail());
                 return;
             }
             _ => {
-                let read = log.read(at);
-                assert!(read == model.read(at), "position {at} is wrong: {:?}", read.err());
-                assert!(log.tail().unwrap().0 >= model.tail());
+                let (read, tail) = (log.read(at), log.tail());
+                assert!(
+                    read == model.read(at) || is_given_up(&read, tally),
+                    "position {at} is wrong: {:?}",
+                    read.err()
+                );
+                assert!(is_given_up(&tail, tally) || tail.unwrap().0 >= model.tail());
                 return;
             }
         };
-        if !is_full(&result) {
+        if !lacks_room(&result, tally) {
             assert_eq!(result, model.put(at, cell));
             tally.add("refused", result.is_err().into());
         }

@@ -54,6 +54,7 @@ fn run<T: App>(
             }
         }
         assert!(appliance.calmly(|| app.empty()) <= 1, "space is not given back");
+        assert_eq!(tally.count(log::GIVEN_UP), 0);
         tally.add("power cuts", appliance.get().cuts);
     });
 }

@@ -175,8 +175,13 @@ impl Site {
                 // `Client::transact` gives up at the ninth abort.
                 let cuts = self.operator.appliance.get().cuts;
                 self.operator.appliance.get().cuts_max = cuts + 8;
+                let given_up = tally.count(log::GIVEN_UP);
                 lodger.app.step(&mut self.rng, grows, tally);
-                self.operator.appliance.get().cuts_max = u64::MAX;
+                let mut appliance = self.operator.appliance.get();
+                appliance.cuts_max = u64::MAX;
+                let store = appliance.machine.handle.store();
+                let is_full = store.used() + (1 << 20) > store.capacity();
+                assert!(tally.count(log::GIVEN_UP) == given_up || is_full, "aborted without cause");
             }
         }
     }

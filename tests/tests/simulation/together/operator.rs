@@ -97,7 +97,9 @@ impl Operator {
             .unwrap()
             .clone();
         let written = self.appliance.get().machine.write(held.id, 0, &[1]);
-        assert_eq!(written == Err(IoError::Reserved), held.reservations.kind.is_some());
+        let expected =
+            if held.reservations.kind.is_some() { Err(IoError::Reserved) } else { Ok(()) };
+        assert!(written == expected || written == Err(IoError::Full), "{written:?}");
         let (key, kind) = (ReservationKey(1), ReservationKind::WriteExclusive);
         let action = match held.reservations.kind {
             Some(_) => Reserve::Clear { key },
