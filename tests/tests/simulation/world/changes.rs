@@ -164,12 +164,10 @@ impl World {
         loop {
             let own_data = self.machine.volumes().iter().map(Volume::used).sum::<u64>();
             let Status { usage, lifetime, .. } = self.machine.status();
-            let now = Some((
-                own_data + usage.older_versions + usage.deleted_volumes,
-                lifetime.device_blocks_written,
-            ));
+            let used = own_data + usage.older_versions + usage.deleted_volumes;
+            let now = Some((used, lifetime.device_blocks_written));
             if std::mem::replace(&mut last, now) == now {
-                return now.unwrap().0;
+                return used;
             }
             self.machine.idle(std::time::Duration::ZERO);
         }
