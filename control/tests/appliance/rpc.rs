@@ -255,6 +255,7 @@ fn each_method_is_in_the_manual_and_does_what_its_command_does() {
         replaced,
         call("link.remove", json!({ "link": { "text": "0" } })),
         call("scrub", json!({})),
+        call("upgrade", json!({})),
     ] {
         assert_eq!(report["bad"], json!([]), "{report}");
     }

@@ -400,6 +400,7 @@ impl Log {
             && cx.store.read_only().is_none();
         if cx.store.journal_is_behind.load(Ordering::Relaxed) != is_behind {
             cx.store.journal_is_behind.store(is_behind, Ordering::Relaxed);
+            progress = true;
         }
         if cx.store.read_only().is_some() {
             self.parts.commits.refuse_all(cx, &self.parts.appender, self.registrar.newest());

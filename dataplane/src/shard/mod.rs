@@ -35,7 +35,7 @@ use crate::chain::{Done, Owner};
 use crate::context::Context;
 use crate::error::IoError;
 use crate::format::record::Move;
-use crate::mail::{Message, Order, Read, ToLog};
+use crate::mail::{LOG_CORE, Message, Order, Read, ToLog};
 use crate::numbers::{Extent, Key, Lba};
 
 /// The older versions that transactions may make one shard keep.
@@ -199,7 +199,11 @@ impl Shard {
     /// Takes each long job one slice further. Returns whether any is unfinished.
     pub fn poll(&mut self, cx: &mut Context) -> bool {
         self.blocks.follow_cache_device(cx);
-        let busy = !self.discards.is_empty()
+        // Writers would be held back if the journal fell much further behind.
+        let holds_discards = cx.store.journal_is_behind.load(Ordering::Relaxed);
+        // The log's core is woken by the journal's writes. Nothing would wake another.
+        let may_rest = holds_discards && cx.core == LOG_CORE;
+        let busy = !self.discards.is_empty() && !may_rest
             || !self.chores.is_empty()
             || self.blocks.map.has_expired()
             || self.blocks.map.references.is_counting();
@@ -207,8 +211,7 @@ impl Shard {
         if !busy || cx.mail.log_backlog() > entries {
             return busy;
         }
-        // Writers would be held back if the journal fell much further behind.
-        if !cx.store.journal_is_behind.load(Ordering::Relaxed) {
+        if !holds_discards {
             self.discards.poll(cx, &mut self.blocks);
         }
         self.blocks.map.count_references(entries);
