@@ -214,7 +214,7 @@ impl World {
         let trusted: Vec<_> = others
             .iter()
             .filter(|it| it.health == Health::Good)
-            .map(|it| self.media.device(it))
+            .map(|it| self.media.device(it).clone())
             .collect();
         if device.dead_sectors() > 0 {
             return;
@@ -225,9 +225,18 @@ impl World {
         self.rng.shuffle(&mut shared);
         let rotten: Vec<DeviceBlock> = shared.into_iter().take(30).collect();
         trusted.iter().for_each(|side| rotten.iter().for_each(|&at| side.rot(at)));
-        let device: Arc<dyn Device> = Arc::new(device);
+        let (donor, device): (_, Arc<dyn Device>) = (device.clone(), Arc::new(device));
         let rescued = self.machine.wait(self.machine.handle.rescue(stale.id, &device)).unwrap();
-        assert_eq!(rescued.bad, [], "the stale side has those blocks");
+        // A CRC needs its header on the stale side too, and a stripe may have dealt that elsewhere.
+        assert!(rescued.bad.is_empty() || self.has_crcs, "the stale side has those blocks");
+        if !rescued.bad.is_empty() {
+            tally.add("rescues refused", 1);
+            for (side, &at) in
+                trusted.iter().flat_map(|side| rotten.iter().map(move |at| (side, at)))
+            {
+                side.overwrite(at, donor.contents(at));
+            }
+        }
         self.machine.wait(self.machine.handle.replace(stale.id, device, false)).unwrap();
         assert!(read_all(&mut self.machine, false).iter().all(|run| self.model.holds(run)));
         tally.add("blocks rescued", rescued.repaired);
