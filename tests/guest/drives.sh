@@ -172,7 +172,8 @@ for drive in "nvme:$faulty" "ahci:$sata/2"; do
   skink scrub >/dev/null 2>&1
   expect '^repaired' status
   verify --filename="$(exported)" --rw=randwrite --bsrange=4k-256k --size=64m
-  expect "degraded: $drive of link 0 is stale" status
+  expect 'segments given up for dead sectors: 2' status
+  fails says stale status
   finish
 done
 passed a_mirror_carries_on_through_errors

@@ -92,9 +92,11 @@ impl World {
     pub(super) fn inject_at_rest(&mut self, media: &Media, tally: &mut Tally) {
         let member = self.any_member();
         let device = media.device(&member);
-        let block = DeviceBlock(self.any_block(device));
         let extent = match self.rng.u8(..4) {
-            0 => (device.rot(block), Extent::Block(block)).1,
+            0 => {
+                let block = DeviceBlock(self.any_block(device));
+                (device.rot(block), Extent::Block(block)).1
+            }
             _ => self.lose_range(device, tally),
         };
         self.wound(member, extent);
