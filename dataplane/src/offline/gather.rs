@@ -1,6 +1,6 @@
 //! Reads every record of a chain, for salvage.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::disks::{Copies, Disks, READ_BLOCKS_MAX};
 use super::editions::{Editions, Found};
@@ -140,8 +140,17 @@ impl Harvest {
 
     fn edits(&self, evidence: &Evidence<'_>) -> Vec<Edit> {
         let mut edits = Vec::new();
+        let mut flushed: BTreeMap<Epoch, Sequence> = BTreeMap::new();
+        for Record { header, .. } in &self.records {
+            let most = flushed.entry(header.epoch).or_default();
+            *most = header.flushed.max(*most);
+        }
         for Record { header, entries, data } in &self.records {
             let (mut data, freed) = (data.iter(), evidence.was_freed(header));
+            // A crash may have undone it, and the records that would tell may be gone.
+            if freed && !header.in_body && header.sequence > flushed[&header.epoch] {
+                continue;
+            }
             for (entry, place) in record::with_places(header.place, entries) {
                 let intact = if entry.checksum().is_some() { data.next() } else { Some(&true) };
                 edits.extend(intact.map(|&intact| Edit {

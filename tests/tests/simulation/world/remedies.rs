@@ -225,15 +225,15 @@ impl World {
         self.rng.shuffle(&mut shared);
         let rotten: Vec<DeviceBlock> = shared.into_iter().take(30).collect();
         trusted.iter().for_each(|side| rotten.iter().for_each(|&at| side.rot(at)));
+        let copies = trusted.iter().flat_map(|side| rotten.iter().map(move |&at| (side, at)));
+        let copies: Vec<_> = copies.map(|(side, at)| (side, at, side.contents(at))).collect();
         let (donor, device): (_, Arc<dyn Device>) = (device.clone(), Arc::new(device));
         let rescued = self.machine.wait(self.machine.handle.rescue(stale.id, &device)).unwrap();
         // A CRC needs its header on the stale side too, and a stripe may have dealt that elsewhere.
         assert!(rescued.bad.is_empty() || self.has_crcs, "the stale side has those blocks");
         if !rescued.bad.is_empty() {
             tally.add("rescues refused", 1);
-            for (side, &at) in
-                trusted.iter().flat_map(|side| rotten.iter().map(move |at| (side, at)))
-            {
+            for (side, at, _) in copies.into_iter().filter(|it| it.0.contents(it.1) == it.2) {
                 side.overwrite(at, donor.contents(at));
             }
         }
