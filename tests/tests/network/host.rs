@@ -14,7 +14,7 @@ use crate::work::{COMMANDS_MAX, Job, Kind, Work};
 use crate::world::{FREE, LIMITED, Scene};
 
 /// How long a host with a sound network may wait for a volume that has no limit, or to connect.
-/// The drives take about half of it to absorb the start of a flood; waiting for its limit would take 45 s.
+/// It may lie behind the start of a flood, which the drives must absorb. Waiting for the limit would take 45 s.
 const PATIENCE: Duration = Duration::from_secs(1);
 const KEEP_ALIVE: Duration = Duration::from_millis(400);
 /// By when the target has ended a silent controller: half as long again, and a few looks at its clock.
